@@ -1,0 +1,81 @@
+"""Timing, tables and data for the benchmark scripts."""
+
+import argparse
+import os
+import platform
+import re
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from sklearn.datasets import load_svmlight_file
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import train_test_split
+
+
+def hardware():
+    """One line that names the device and the versions."""
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    cpu = found[1] if found else platform.processor()
+    device = jax.devices()[0].device_kind
+    return f"JAX {jax.__version__} on {device}; host: {cpu}, {os.cpu_count()} cores"
+
+
+def seconds(function, *arguments):
+    """The time of one call."""
+    start = time.perf_counter()
+    jax.block_until_ready(function(*arguments))
+    return time.perf_counter() - start
+
+
+def best_times(functions, repeats=3):
+    """The least time of each function after a warm-up. They take turns, so noise hits them all."""
+    rounds = [{name: seconds(f) for name, f in functions.items()} for _ in range(repeats + 1)]
+    return {name: min(times[name] for times in rounds[1:]) for name in functions}
+
+
+def row(*cells):
+    """Prints a row of a Markdown table."""
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    """Starts a Markdown table."""
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def data_parser(description):
+    """Arguments for a script that reads the paper's data."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("folder", type=Path, help="the 18 LIBSVM files; see docs/accuracy.md")
+    parser.add_argument("--splits", type=int, default=10)
+    return parser
+
+
+def read_datasets(folder):
+    """Each LIBSVM file of the folder by name, with its larger label as class 1."""
+    paths = sorted(folder.glob("*.txt"))
+    if not paths:
+        raise SystemExit(f"{folder} holds no .txt files. docs/accuracy.md says where to get them.")
+    datasets = {}
+    for path in paths:
+        x, y = load_svmlight_file(path)
+        datasets[path.stem] = x.toarray(), (y == y.max()).astype(int)
+    return datasets
+
+
+def splits(x, y, count):
+    """The authors' splits: `x, x_test, y, y_test` for each."""
+    return [train_test_split(x, y, test_size=0.25, random_state=1000 + i) for i in range(count)]
+
+
+def auc_and_log_loss(y, probabilities):
+    """ROC AUC in percent, one class against the rest, and log loss with a floor of 1e-4."""
+    p = np.asarray(probabilities, float)
+    classes = [1] if p.shape[1] == 2 else np.unique(y)
+    auc = np.mean([roc_auc_score(y == c, p[:, c]) for c in classes])
+    return 100 * auc, -np.log(np.maximum(p[np.arange(len(y)), y], 1e-4)).mean()

@@ -1,0 +1,82 @@
+"""How time, compilation and memory grow with gradients, sizes and classes."""
+
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import best_times, hardware, header, row
+
+import optlik_jax as ol
+
+RNG = np.random.default_rng(0)
+METRICS = {"L1": ol.L1(), "L2": ol.L2()}
+
+
+def normal(*shape):
+    return jnp.asarray(RNG.normal(size=shape), jnp.float32)
+
+
+def skewed_labels(count, classes):
+    """Class sizes in proportion to 1 / rank, with none empty."""
+    shares = 1 / np.arange(1, classes + 1)
+    return np.r_[np.arange(classes), RNG.choice(classes, count - classes, p=shares / shares.sum())]
+
+
+def total(metric, labels, radius, x, points):
+    return ol.log_likelihood(ol.Wasserstein(radius, metric), ol.Samples(points, labels), x).sum()
+
+
+def gradients():
+    header("metric", "samples", "features", "radius", "queries", "queries and samples")
+    for name, metric in METRICS.items():
+        for count, features in [(10_000, 16), (100_000, 32), (10_000, 128)]:
+            value = functools.partial(total, metric, np.arange(count) % 2)
+            inputs = jnp.full(2, 0.05), normal(512, features), normal(count, features)
+            functions = {which: jax.value_and_grad(value, which) for which in (0, 1, (1, 2))}
+            functions = {k: functools.partial(jax.jit(f), *inputs) for k, f in (functions | {"value": value}).items()}
+            times = best_times(functions)
+            row(name, count, features, *(f"{times[k] / times['value']:.2f}" for k in (0, 1, (1, 2))))
+
+
+def sizes():
+    def case(queries, count, classes):
+        samples = ol.Samples(normal(count, 32), skewed_labels(count, classes))
+        return functools.partial(ol.likelihood, ol.Wasserstein(0.05), samples, normal(queries, 32))
+
+    shapes = [(1024, 10_000, 2), (10_240, 10_000, 2), (1024, 100_000, 2), (1024, 100_000, 1000)]
+    base, more_queries, more_samples, more_classes = best_times({s: case(*s) for s in shapes}).values()
+    header("change", "time ratio")
+    row("10 times the queries", f"{more_queries / base:.1f}")
+    row("10 times the samples", f"{more_samples / base:.1f}")
+    row("1,000 skewed classes over 2", f"{more_classes / more_samples:.2f}")
+
+
+def compilation():
+    header("metric", "classes", "features", "seconds to compile")
+    for name, metric in METRICS.items():
+        for classes, features in [(2, 32), (1000, 32), (2, 1024)]:
+            samples = ol.Samples(normal(20_000, features), skewed_labels(20_000, classes))
+            arguments = ol.Wasserstein(0.05, metric), samples, normal(1024, features)
+            start = time.perf_counter()
+            jax.jit(ol.likelihood).lower(*arguments).compile()
+            row(name, classes, features, f"{time.perf_counter() - start:.1f}")
+
+
+def memory():
+    header("100,000 x 100,000 x 32", "value, MiB", "all gradients, MiB")
+    shapes = [jax.ShapeDtypeStruct(s, jnp.float32) for s in [(2,), (100_000, 32), (100_000, 32)]]
+    for name, metric in METRICS.items():
+        value = functools.partial(total, metric, np.arange(100_000) % 2)
+        compiled = [jax.jit(f).lower(*shapes).compile() for f in (value, jax.grad(value, (0, 1, 2)))]
+        row(name, *(f"{c.memory_analysis().temp_size_in_bytes / 2**20:.0f}" for c in compiled))
+
+
+if __name__ == "__main__":
+    print(hardware())
+    print("\nThe time of value_and_grad over the time of the value:")
+    gradients()
+    sizes()
+    compilation()
+    memory()

@@ -1,0 +1,40 @@
+"""Likelihood-free inference for the g-and-k distribution, which has no closed-form density."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import optlik_jax as ol
+
+NAMES = ("location", "scale", "skewness", "kurtosis")
+TRUTH = np.array([3.0, 1.0, 2.0, 0.5])
+GRID = np.array(list(itertools.product([2, 3, 4], [0.4, 1, 2.5], [-2, 0, 2], [0, 0.5, 1.5])))
+
+
+def g_and_k(key, theta):
+    a, b, g, k = theta
+    z = jax.random.normal(key)
+    return a + b * (1 + 0.8 * jnp.tanh(g * z / 2)) * (1 + z**2) ** k * z
+
+
+def main(num_observations=100, num_samples=200, seed=0):
+    observation_key, simulation_key = jax.random.split(jax.random.key(seed))
+    observations = ol.simulate(observation_key, g_and_k, TRUTH[None], num_observations).points
+    samples = ol.simulate(simulation_key, g_and_k, GRID, num_samples)
+
+    # The radius has to pay for moving nearly all the mass, or only the nearest samples count.
+    log_likelihood = ol.joint_log_likelihood(ol.Wasserstein(0.1), samples, observations)
+    posterior = np.asarray(ol.posterior(log_likelihood))
+
+    estimate = GRID[posterior.argmax()]
+    print(f"{'':<10}{'true':>7}{'mode':>7}{'mean':>7}")
+    for name, *values in zip(NAMES, TRUTH, estimate, posterior @ GRID, strict=True):
+        print(f"{name:<10}" + "".join(f"{value:>7.2f}" for value in values))
+    print(f"The mode has posterior {posterior.max():.2f}, of {len(GRID)} grid points.")
+    return estimate
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+"""Optimistic likelihoods in JAX: exact, differentiable, and from samples alone."""
+
+from optlik_jax._src.bayes import elbo, log_posterior, posterior
+from optlik_jax._src.classifier import Classifier
+from optlik_jax._src.guarantees import kl_radius, light_tail_radius, wasserstein_radius
+from optlik_jax._src.joint import joint_log_likelihood, solve_joint
+from optlik_jax._src.likelihood import (
+    likelihood,
+    log_likelihood,
+    moved_mass,
+    wasserstein_likelihood,
+)
+from optlik_jax._src.methods.divergences import (
+    KL,
+    ChiSquared,
+    FDivergence,
+    Hellinger,
+    TotalVariation,
+)
+from optlik_jax._src.methods.kernel import Kernel
+from optlik_jax._src.methods.moment import Moment
+from optlik_jax._src.methods.wasserstein import Wasserstein
+from optlik_jax._src.metrics import L1, L2, Hamming, LInf, Mahalanobis, Metric
+from optlik_jax._src.samples import Samples
+from optlik_jax._src.serving.batches import predict_batches
+from optlik_jax._src.serving.hosts import shard_local
+from optlik_jax._src.serving.sharding import shard
+from optlik_jax._src.simulation import simulate
+from optlik_jax._src.storage import load, save
+from optlik_jax._src.tuning.fit import fit
+from optlik_jax._src.tuning.grid import grid_search
+from optlik_jax._src.tuning.tune import tune
+
+__all__ = [
+    "KL", "L1", "L2", "ChiSquared", "Classifier", "FDivergence", "Hamming", "Hellinger", "Kernel", "LInf", "Mahalanobis", "Metric", "Moment", "Samples", "TotalVariation", "Wasserstein",
+    "elbo", "fit", "grid_search", "joint_log_likelihood", "kl_radius", "light_tail_radius", "likelihood", "load", "log_likelihood", "log_posterior", "moved_mass", "posterior", "predict_batches", "save", "shard", "shard_local", "simulate", "solve_joint", "tune", "wasserstein_likelihood", "wasserstein_radius",
+]

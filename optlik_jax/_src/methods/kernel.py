@@ -1,0 +1,74 @@
+"""Kernel averages, the paper's baseline."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from optlik_jax._src import checks
+from optlik_jax._src.checks import ArrayLike
+from optlik_jax._src.methods.base import DistanceMethod, Neighbours
+from optlik_jax._src.metrics import L1, GroundMetric
+from optlik_jax._src.numerics import nonzero, safe_log
+from optlik_jax._src.pytree import static
+
+_LOG_KERNELS: dict[str, Callable[[Array], Array]] = {
+    "exponential": lambda y: -y,
+    "uniform": lambda y: jnp.where(y > 1, -jnp.inf, 0 * y),
+    "epanechnikov": lambda y: safe_log(jnp.where(y >= 1, 0, 0.75 * (1 - y) * (1 + y))),
+    "gaussian": lambda y: -jnp.square(y) / 2,
+}
+# Only rows of weight 0 can exceed the largest term. This keeps their exponentials finite.
+_LARGEST_EXPONENT = 60
+
+
+class Kernel(DistanceMethod):
+    """A weighted average of kernels, not divided by the bandwidth (equation 2).
+
+        L(x) = sum_j w_j K(d(x, x_j) / bandwidth)
+
+    Args:
+        bandwidth: a positive scalar or `[C]`, in the units of the metric.
+        kind: `"exponential"`, `exp(-y)`; `"gaussian"`, `exp(-y^2 / 2)`; `"uniform"`, 1 up to
+            `y = 1`; or `"epanechnikov"`, `3/4 (1 - y^2)` up to `y = 1`.
+        metric: the ground metric `d`.
+
+    Example:
+        >>> print(ol.likelihood(ol.Kernel(1.0, "uniform"), [0.0, 3.0], 0.5))
+        0.5
+    """
+
+    bandwidth: Array
+    metric: GroundMetric
+    kind: str = static()
+
+    _radius_field: ClassVar[str] = "bandwidth"
+
+    def __init__(
+        self, bandwidth: ArrayLike, kind: str = "exponential", metric: GroundMetric = L1()
+    ) -> None:
+        checks.require_option(kind, "kind", _LOG_KERNELS)
+        checks.require_instance(metric, "metric", GroundMetric, "ol.L1() or ol.Metric(fn)")
+        bandwidth = checks.as_per_class(bandwidth, "bandwidth", positive=True)
+        self._set(bandwidth=bandwidth, kind=kind, metric=metric)
+
+    def _ground_metric(self) -> GroundMetric:
+        return self.metric
+
+    def _admits(self, radius: Array) -> Array:
+        return radius > 0
+
+    def _paper_grid(self, steps: Array, num_features: int) -> Array:
+        return num_features**0.5 / steps
+
+    def _value(self, neighbours: Neighbours, radius: Array) -> Array:
+        return jnp.exp(self._log_value(neighbours, radius))
+
+    def _log_value(self, neighbours: Neighbours, radius: Array) -> Array:
+        distances, weights, blocks = neighbours
+        terms = _LOG_KERNELS[self.kind](distances / blocks.spread(radius))
+        largest = blocks.max(jnp.where(weights > 0, terms, -jnp.inf), initial=-jnp.inf)
+        largest = jnp.where(jnp.isneginf(largest), 0, largest)
+        relative = jnp.exp(jnp.minimum(terms - blocks.spread(largest), _LARGEST_EXPONENT))
+        return largest + safe_log(blocks.sum(weights * relative) / nonzero(blocks.sum(weights)))

@@ -1,0 +1,35 @@
+"""Rows of weight 0 that bring samples to a wanted size without changing any result."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optlik_jax._src import checks
+from optlik_jax._src.blocks import arrange
+from optlik_jax._src.pytree import replace
+from optlik_jax._src.samples import Samples
+
+_ROW_FIELDS = ("points", "labels", "weights", "_residuals")
+
+
+def padded_rows(samples: Samples, num_rows: int) -> dict[str, Any]:
+    """The row fields, extended with copies of the last row that have weight 0."""
+    rows = {name: getattr(samples, name) for name in _ROW_FIELDS}
+
+    def pad(name: str, array: Any) -> Any:
+        widths = [(0, num_rows - len(array))] + [(0, 0)] * (array.ndim - 1)
+        xp: Any = jnp if checks.is_traced(array) else np
+        return xp.pad(xp.asarray(array), widths, mode="constant" if name == "weights" else "edge")
+
+    return {name: pad(name, array) for name, array in rows.items() if array is not None}
+
+
+def to_standard_size(samples: Samples) -> Samples:
+    """Adds at most a quarter more rows, or fills 128, so that similar sizes compile only once."""
+    count = max(len(samples.points), 128)
+    step = 2 ** (count.bit_length() - 3)
+    rows = padded_rows(samples, count + -count % step)
+    blocks = arrange(rows["labels"], samples.num_classes)
+    return replace(samples, **jax.tree.map(checks.to_device, rows), _blocks=blocks)

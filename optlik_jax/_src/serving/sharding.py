@@ -1,0 +1,183 @@
+"""Classifiers whose queries, samples or both are split over a mesh of devices."""
+
+import functools
+import math
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from optlik_jax._src import checks
+from optlik_jax._src.blocks import Blocks, arrange
+from optlik_jax._src.classifier import Classifier, check_classifier
+from optlik_jax._src.methods.base import Method
+from optlik_jax._src.padding import padded_rows
+from optlik_jax._src.pytree import assemble, replace, static
+from optlik_jax._src.samples import Samples, require_unsharded
+
+AxisNames: TypeAlias = str | tuple[str, ...] | None
+Axes: TypeAlias = tuple[str, ...]
+
+
+
+class ShardedClassifier(Classifier):
+    """What `shard` returns. Each device runs the ordinary classifier on its part."""
+
+    mesh: Mesh = static()
+    query_axes: Axes = static()
+    sample_axes: Axes = static()
+
+    def _logits(self, x: Array) -> Array:
+        rows = x.reshape(-1, x.shape[-1])
+        count = len(rows)
+        if count == 0:
+            shape = (*x.shape[:-1], self.samples.num_classes)
+            return jnp.zeros(shape, jnp.result_type(x, self.samples.points))
+        padding = -count % count_shards(self.mesh, self.query_axes)
+        # The results stay split when they can: uneven ones cannot, and each host needs them all.
+        gather = bool(self.query_axes) and (padding or x.ndim != 2 or self.mesh.is_multi_process)
+
+        def on_device(clf: Classifier, rows: Array) -> Array:
+            logits = Classifier._logits(clf, rows)
+            return lax.all_gather(logits, self.query_axes, tiled=True) if gather else logits
+
+        if padding:
+            rows = jnp.concatenate([rows, jnp.broadcast_to(rows[-1], (padding, rows.shape[1]))])
+        rows = jax.device_put(rows, NamedSharding(self.mesh, split(self.query_axes)))
+        specs = jax.tree.map(lambda _: split(()), self)
+        logits = jax.shard_map(
+            on_device,
+            mesh=self.mesh,
+            in_specs=(
+                replace(specs, samples=_sample_specs(self.samples, self.sample_axes)),
+                split(self.query_axes),
+            ),
+            out_specs=split(() if gather else self.query_axes),
+            check_vma=False,
+        )(self, rows)
+        return logits[:count].reshape(*x.shape[:-1], -1)
+
+
+def shard(
+    clf: Classifier, mesh: Mesh, *, queries: AxisNames = None, samples: AxisNames = None
+) -> Classifier:
+    """Splits a classifier's work over a mesh. Sizes need not divide evenly.
+
+    Split samples are never gathered. The Wasserstein method then always uses the search, whose
+    sums and minima combine across devices, so it stays exact and differentiable.
+
+    Args:
+        clf: a `Classifier`. With several processes, each passes the same one.
+        mesh: a `jax.sharding.Mesh`.
+        queries: the mesh axis, or axes, over which to split the queries.
+        samples: the mesh axis, or axes, over which to split the samples.
+
+    Returns:
+        A classifier with the same `logits`, `predict_proba` and `predict`. Tune or save the
+        original.
+
+    Example:
+        >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0], [0, 0, 1]))
+        >>> mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
+        >>> print(ol.shard(clf, mesh, samples="devices").predict([0.2, 5.0]))
+        [0 1]
+    """
+    check_classifier(clf)
+    require_unsharded(clf.samples)
+    query_axes, sample_axes = checked_axes(mesh, queries, samples)
+    if not sample_axes:
+        return place(clf, mesh, query_axes, ())
+    num_rows, num_shards = len(clf.samples.points), count_shards(mesh, sample_axes)
+    rows = padded_rows(clf.samples, num_rows + -num_rows % num_shards)
+    rows = jax.device_put(rows, NamedSharding(mesh, split(sample_axes)))
+    return place(replace(clf, samples=replace(clf.samples, **rows)), mesh, query_axes, sample_axes)
+
+
+def place(clf: Classifier, mesh: Mesh, query_axes: Axes, sample_axes: Axes) -> ShardedClassifier:
+    """Finishes a classifier whose rows, if they are to be split, already lie on their devices."""
+
+    def replicate(tree: Any) -> Any:
+        if mesh.is_multi_process and not checks.is_traced(tree):
+            tree = jax.device_get(tree)
+        return jax.device_put(tree, NamedSharding(mesh, split(())))
+
+    samples = clf.samples
+    if sample_axes:
+        samples = replace(samples, _origin=replicate(samples._origin), _blocks=None)
+        samples = replace(samples, _blocks=_arrange_shards(samples, mesh, sample_axes))
+    else:
+        samples = replicate(samples)
+    method = replicate(clf.method)
+    summary = replicate(clf._summary)
+    if summary is None and sample_axes:
+        summary = _summarise_shards(method, samples, mesh, sample_axes)
+    return assemble(
+        ShardedClassifier,
+        method=method,
+        samples=samples,
+        prior=replicate(clf.prior),
+        temperature=replicate(clf.temperature),
+        _summary=summary,
+        mesh=mesh,
+        query_axes=query_axes,
+        sample_axes=sample_axes,
+    )
+
+
+def checked_axes(mesh: Mesh, queries: AxisNames, samples: AxisNames) -> tuple[Axes, Axes]:
+    """Gives the query axes and the sample axes as tuples of names in the mesh."""
+    checks.require_instance(mesh, "mesh", Mesh, "jax.make_mesh((4,), ('devices',))")
+
+    def as_axes(names: AxisNames, argument: str) -> Axes:
+        axes = () if names is None else tuple(names) if isinstance(names, list | tuple) else (names,)
+        for axis in axes:
+            checks.require_option(axis, argument, mesh.axis_names)
+        return axes
+
+    query_axes, sample_axes = as_axes(queries, "queries"), as_axes(samples, "samples")
+    if not query_axes + sample_axes:
+        raise ValueError(f"Name an axis of the mesh, {mesh.axis_names}, in queries or samples.")
+    if len(set(query_axes + sample_axes)) < len(query_axes + sample_axes):
+        raise ValueError(
+            f"queries={queries!r} and samples={samples!r} use a mesh axis twice. "
+            "Use a mesh with an axis for each."
+        )
+    return query_axes, sample_axes
+
+
+def count_shards(mesh: Mesh, axes: Axes) -> int:
+    """The number of parts into which the axes split an array."""
+    return math.prod(mesh.shape[axis] for axis in axes)
+
+
+def split(axes: Axes) -> PartitionSpec:
+    """Splits an array's first dimension over the axes, or replicates it if there are none."""
+    return PartitionSpec(axes) if axes else PartitionSpec()
+
+
+def _sample_specs(samples: Samples, axes: Axes) -> Samples:
+    specs = jax.tree.map(lambda _: split(axes), samples)
+    return specs if samples._origin is None else replace(specs, _origin=split(()))
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "axes"))
+def _arrange_shards(samples: Samples, mesh: Mesh, axes: Axes) -> Blocks:
+    def on_device(labels: Array) -> Blocks:
+        return replace(arrange(labels, samples.num_classes), axis=axes)
+
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=split(axes), out_specs=split(axes), check_vma=False
+    )(samples.labels)
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "axes"))
+def _summarise_shards(method: Method, samples: Samples, mesh: Mesh, axes: Axes) -> Any:
+    return jax.shard_map(
+        type(method)._summarise,
+        mesh=mesh,
+        in_specs=(split(()), _sample_specs(samples, axes)),
+        out_specs=split(()),
+        check_vma=False,
+    )(method, samples)

@@ -1,0 +1,108 @@
+"""The linear program of Theorem 4.3, a fractional knapsack, and its derivatives.
+
+    maximise sum_j T_j   subject to   sum_j d_j T_j <= radius,   0 <= T_j <= w_j.
+
+Samples nearer than a threshold move whole, and those at it share what is left of the budget. A
+solver only finds the threshold. The value and every derivative follow from it, so nothing is
+differentiated through a sort or a loop.
+
+Distances are `[blocks, BLOCK, Q]`, weights broadcast to them, and results are `[groups, Q]`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from optlik_jax._src.blocks import Blocks
+from optlik_jax._src.numerics import from_bits, nonzero, tangent_of, to_bits, unless_differentiated
+from optlik_jax._src.solvers import search, sort
+from optlik_jax._src.tiling import keep
+
+SOLVERS = ("auto", "sort", "search")
+
+
+class _Cut(NamedTuple):
+    threshold: Array
+    # The weight and cost of the rows below the threshold. With an infinite threshold everything
+    # within reach moves, and `weight` is the weight out of reach, so that the value is exactly 1.
+    weight: Array
+    cost: Array
+
+
+def value(distances: Array, weights: Array, radius: Array, blocks: Blocks, solver: str) -> Array:
+    """The optimal value for weights normalised within each group, and 0 for an empty group."""
+    total, cut, partial = _solve(distances, weights, radius, blocks, solver)
+    moved = jnp.where(jnp.isinf(cut.threshold), total - cut.weight, cut.weight + partial)
+    share = moved / nonzero(total)
+    share -= lax.stop_gradient(jnp.maximum(share - 1, 0))  # Rounding must not exceed 1.
+    return jnp.where(jnp.isnan(cut.cost), jnp.nan, share)
+
+
+def moved(distances: Array, weights: Array, radius: Array, blocks: Blocks, solver: str) -> Array:
+    """The optimal `T`. Ties share in proportion to their weights, whatever their order."""
+    total, cut, partial = _solve(distances, weights, radius, blocks, solver)
+    below, tied = _classify(distances, weights, cut.threshold, blocks)
+    tied_share = partial / nonzero(blocks.sum(jnp.where(tied, weights, 0)))
+    shares = jnp.where(below, 1, jnp.where(tied, blocks.spread(tied_share), 0))
+    return weights * shares / blocks.spread(jnp.where(jnp.isnan(cut.cost), jnp.nan, nonzero(total)))
+
+
+def _solve(
+    distances: Array, weights: Array, radius: Array, blocks: Blocks, solver: str
+) -> tuple[Array, _Cut, Array]:
+    """Gives each group's weight, its cut, and the weight that moves from the threshold itself."""
+    total = blocks.sum(weights)
+    shape = (blocks.num_groups, distances.shape[-1])
+    problem = lax.stop_gradient((distances, weights, jnp.broadcast_to(radius * total, shape)))
+    if solver == "search" or blocks.axis:
+        found = search.threshold(*problem, blocks)
+    elif solver == "sort":
+        found = sort.threshold(*problem, blocks)
+    else:
+        found = lax.platform_dependent(
+            *problem, blocks, cpu=search.threshold, default=sort.threshold
+        )
+    cut = keep(_cut_at(distances, weights, keep(found), blocks))
+    binding = jnp.isfinite(cut.threshold)
+    left = jnp.where(binding, radius, 0) * total - jnp.where(binding, cut.cost, 0)
+    return total, cut, left / jnp.where(binding, cut.threshold, 1)
+
+
+def _cut(distances: Array, weights: Array, threshold: Array, blocks: Blocks) -> _Cut:
+    beyond = distances >= blocks.spread(threshold)  # False for NaN, which so reaches the cost.
+    counted = beyond == blocks.spread(jnp.isinf(threshold))
+    return _Cut(
+        threshold,
+        blocks.sum(jnp.where(counted, weights, 0)),
+        blocks.sum(weights * jnp.where(beyond, 0, distances)),
+    )
+
+
+def _smooth_cut(distances: Array, weights: Array, threshold: Array, blocks: Blocks) -> _Cut:
+    """`_cut` with the threshold as a function of the distances that are tied at it."""
+    below, tied = _classify(distances, weights, threshold, blocks)
+    counted = below != blocks.spread(jnp.isinf(threshold))
+    # The tied rows are equally far, so only their distances move the threshold.
+    shifts = jnp.where(tied, weights * tangent_of(jnp.where(tied, distances, 0)), 0)
+    return _Cut(
+        threshold + blocks.sum(shifts) / nonzero(blocks.sum(jnp.where(tied, weights, 0))),
+        blocks.sum(jnp.where(counted, weights, 0)),
+        blocks.sum(weights * jnp.where(below | jnp.isnan(distances), distances, 0)),
+    )
+
+
+_cut_at = unless_differentiated(_cut, _smooth_cut)
+
+
+def _classify(
+    distances: Array, weights: Array, threshold: Array, blocks: Blocks
+) -> tuple[Array, Array]:
+    """Which rows lie below the threshold, and which at it.
+
+    The backward pass recomputes the distances, perhaps with other rounding, so "at" means nearest.
+    """
+    distances, threshold = lax.stop_gradient((distances, blocks.spread(threshold)))
+    miss = jnp.where(weights > 0, jnp.abs(distances - threshold), jnp.inf)
+    tied = (miss <= blocks.spread(from_bits(blocks.min(to_bits(miss))))) & jnp.isfinite(miss)
+    return (distances < threshold) & ~tied, tied

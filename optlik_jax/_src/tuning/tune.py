@@ -1,0 +1,180 @@
+"""Learning a classifier's radii, temperature, prior and metric by gradient descent."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+
+from optlik_jax._src import checks
+from optlik_jax._src.checks import ArrayLike
+from optlik_jax._src.classifier import Classifier, check_classifier
+from optlik_jax._src.methods.base import DistanceMethod
+from optlik_jax._src.samples import Samples, num_features, require_unsharded
+from optlik_jax._src.tuning import start
+from optlik_jax._src.tuning.descent import descend
+from optlik_jax._src.tuning.objective import Loss, Objective, leave_one_out_rows, validation_rows
+
+_LEARNABLE = ("radius", "temperature", "prior", "metric")
+_DEFAULT_STEPS = 200
+# The radii of the first scan, as multiples of the typical distance.
+_SCANNED = np.geomspace(3, 1e-6, 20)
+# Rows in the scan and in the final comparison. Bounding them keeps the time linear in the samples.
+_SCANNED_ROWS = 1024
+_JUDGED_ROWS = 8192
+
+
+class TuneResult(NamedTuple):
+    """The result of `tune`.
+
+    Attributes:
+        classifier: the tuned classifier.
+        losses: `[steps + 1]`. The first and last are the objectives of the given and the returned
+            classifier. Entry `i` between them is the batch's loss after `i` steps.
+    """
+
+    classifier: Classifier
+    losses: np.ndarray
+
+
+def tune(
+    clf: Classifier,
+    *,
+    learn: str | Iterable[str] = ("radius",),
+    validation: Samples | tuple[ArrayLike, ArrayLike] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int | None = None,
+    key: Array | None = None,
+    loss: Loss = optax.softmax_cross_entropy_with_integer_labels,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> TuneResult:
+    """Minimises a classifier's weighted loss by gradient descent.
+
+    A coarse scan over radii comes first, so the starting radius hardly matters. The result is never
+    worse on the objective than `clf`.
+
+    Args:
+        clf: the classifier to start from.
+        learn: any of `"radius"` (or the bandwidth), `"temperature"`, `"prior"` and `"metric"`. A
+            scalar radius stays shared, and one per class is tuned per class.
+        validation: labelled `Samples` or `(x, y)` on which to measure the loss. The default is
+            leave-one-out on the classifier's own samples.
+        optimizer: any optax optimiser. The default is Adam at 0.1 with a cosine decay.
+        steps: the number of gradient steps, 200 by default.
+        key: a JAX random key for the minibatches. The default is fixed, so runs repeat.
+        loss: `loss(logits[B, C], labels[B])`, giving one value for each row.
+        batch_size: the rows in each step. The default is all of a small set, and at least 256.
+        progress: whether to show a progress bar. The default is to, on a terminal.
+
+    Returns:
+        A `TuneResult`, with the fields `classifier` and `losses`.
+
+    Example:
+        >>> samples = ol.Samples([0.0, 1.0, 2.0, 4.0, 5.0, 6.0], [0, 0, 0, 1, 1, 1])
+        >>> result = ol.tune(ol.Classifier(ol.Wasserstein(100.0), samples), steps=20)
+        >>> print(result.losses[-1] < result.losses[0])
+        True
+    """
+    check_classifier(clf)
+    require_unsharded(clf.samples)
+    if checks.is_traced(clf):
+        raise TypeError("clf is traced. Call tune outside jit, grad and vmap.")
+    learn = _checked_names(learn, clf)
+    steps = _DEFAULT_STEPS if steps is None else checks.as_count(steps, "steps", minimum=0)
+    if optimizer is not None:
+        kind = optax.GradientTransformation
+        checks.require_instance(optimizer, "optimizer", kind, "optax.adam(0.1)")
+    objective = _objective(clf, validation, loss, batch_size)
+    rng = numpy_generator(key)
+
+    judge = objective.subset(_JUDGED_ROWS, rng)
+    before = judge.evaluate(clf)[1]
+    if steps == 0:
+        return TuneResult(clf, before.mean(keepdims=True))
+    probe = judge.subset(_SCANNED_ROWS, rng)
+    first, centre = start.best_start(_candidates(clf, learn, probe), probe, learn)
+    last, history = descend(
+        first, centre, learn, objective, steps=steps, rng=rng, progress=progress, optimizer=optimizer
+    )
+
+    outcomes = [(found, judge.evaluate(found)[1]) for found in (last, jax.device_put(first))]
+    tuned, after = min(outcomes, key=lambda outcome: np.nan_to_num(outcome[1].mean(), nan=np.inf))
+    # On a subset of the rows, a gain has to exceed its sampling error.
+    doubt = 0 if len(judge) == len(objective) else 2 * (after - before).std() / len(judge) ** 0.5
+    if not after.mean() + doubt < before.mean():
+        tuned, after = clf, before
+    if np.isnan(after.mean()):
+        raise ValueError("The loss is NaN for clf. Check your loss, metric or divergence function.")
+    return TuneResult(tuned, np.array([before.mean(), *history[1:], after.mean()]))
+
+
+def numpy_generator(key: Array | None) -> np.random.Generator:
+    """A generator on the host, seeded by a JAX key."""
+    if key is None:
+        return np.random.default_rng([0, 0])
+    checks.require_instance(key, "key", Array, "jax.random.key(0)")
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
+
+
+def learnable(clf: Classifier) -> tuple[str, ...]:
+    """The names that `learn` may hold for this classifier."""
+    metric = getattr(clf.method, "metric", None)
+    has = {
+        "radius": isinstance(clf.method, DistanceMethod),
+        "metric": metric and jax.tree.leaves(metric._no_change(num_features(clf.samples))),
+    }
+    return tuple(name for name in _LEARNABLE if has.get(name, True))
+
+
+def _checked_names(learn: str | Iterable[str], clf: Classifier) -> tuple[str, ...]:
+    names = (learn,) if isinstance(learn, str) else tuple(learn)
+    names = tuple("radius" if name == "bandwidth" else name for name in names)
+    if not names:
+        raise ValueError(f"learn is empty. Name any of {learnable(clf)}.")
+    for name in names:
+        checks.require_option(name, "learn", _LEARNABLE)
+        if name not in learnable(clf):
+            raise ValueError(
+                f"This {type(clf.method).__name__} has no {name} parameters to learn. "
+                f"Pass learn with any of {learnable(clf)}."
+            )
+    return names
+
+
+def _objective(
+    clf: Classifier,
+    validation: Samples | tuple[ArrayLike, ArrayLike] | None,
+    loss: Loss,
+    batch_size: int | None,
+) -> Objective:
+    samples = clf.samples
+    rows = leave_one_out_rows(samples) if validation is None else validation_rows(samples, validation)
+    if not len(rows.labels):
+        raise ValueError(
+            "There is no row to tune on. Leave-one-out needs a class with two samples, and "
+            "validation needs a row of a class that has samples."
+        )
+    if not callable(loss):
+        raise TypeError(f"loss must be a function loss(logits, labels), got {loss!r}.")
+    if np.ptp(rows.weights) > 0:
+        logits = jax.ShapeDtypeStruct((len(rows.labels), samples.num_classes), rows.x.dtype)
+        if jax.eval_shape(loss, logits, rows.labels).shape == ():
+            raise ValueError("loss returns a scalar, so weights cannot apply. Return one per row.")
+    if batch_size is None:
+        batch_size = max(256, 2**20 // len(samples.points))
+    batch_size = min(checks.as_count(batch_size, "batch_size"), len(rows.labels))
+    return Objective(rows, jax.tree_util.Partial(loss), batch_size)
+
+
+def _candidates(clf: Classifier, learn: tuple[str, ...], probe: Objective) -> list[Classifier]:
+    method = clf.method
+    if "radius" not in learn or not isinstance(method, DistanceMethod):
+        return [clf]
+    unit = start.typical_distance(method._ground_metric(), clf, probe.rows.x)
+    scanned = [start.with_radius(clf, unit * multiple) for multiple in _SCANNED]
+    # Multiplying cannot move a radius of 0 or infinity.
+    radius = np.asarray(method._radius())
+    return [clf if np.all((radius > 0) & np.isfinite(radius)) else scanned[0], *scanned]

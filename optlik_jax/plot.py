@@ -1,0 +1,207 @@
+"""Pictures of likelihoods and classifiers. They need the extra `plot`.
+
+Each function draws on the matplotlib axes `ax`, or on new ones, and returns them.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from optlik_jax._src import checks
+from optlik_jax._src.checks import ArrayLike
+from optlik_jax._src.classifier import Classifier, check_classifier
+from optlik_jax._src.likelihood import likelihood, moved_mass
+from optlik_jax._src.methods.base import Method
+from optlik_jax._src.samples import Samples, as_samples, checked_labels, host_points, num_features
+from optlik_jax._src.serving.batches import predict_batches
+from optlik_jax._src.tuning.tune import TuneResult
+
+try:
+    from matplotlib import colormaps, pyplot
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise checks.missing_extra("plot", "matplotlib") from error
+
+__all__ = [
+    "decision_regions",
+    "likelihood_curves",
+    "reliability_diagram",
+    "supporting_samples",
+    "tuning_history",
+]
+
+# A longer legend would hide the picture.
+_MOST_LEGEND_ENTRIES = 12
+
+
+def likelihood_curves(
+    method: Method | Mapping[str, Method],
+    samples: Samples | ArrayLike,
+    x: ArrayLike | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draws the likelihood of each class along one feature, with the samples as ticks.
+
+    Args:
+        method: a method, or several by the names that the legend should show.
+        samples: samples with one feature.
+        x: `[Q]`, where to evaluate. The default spans the samples with a margin.
+        ax: the axes to draw on.
+    """
+    samples = as_samples(samples)
+    points = _points(samples, 1, "likelihood_curves")[:, 0]
+    x = np.union1d(_span(points, 0.5, 400), points[:400]) if x is None else np.ravel(x)
+    methods = method if isinstance(method, Mapping) else {type(method).__name__: method}
+    queries = x.reshape(-1, *samples.points.shape[1:])
+    ax = _axes(ax)
+    for name, each in methods.items():
+        curves = np.asarray(likelihood(each, samples, queries)).reshape(len(x), -1)
+        for label, curve in enumerate(curves.T):
+            ax.plot(x, curve, label=name if samples.labels is None else f"{name}, class {label}")
+    shown = points[np.asarray(samples.weights) > 0]
+    ax.scatter(shown, np.zeros_like(shown), s=120, c="black", marker="|", label="samples")
+    return _finish(ax, "x", "likelihood")
+
+
+def decision_regions(clf: Classifier, *, resolution: int = 150, ax: Axes | None = None) -> Axes:
+    """Colours the plane by the most probable class, more strongly where it is more certain.
+
+    Args:
+        clf: a classifier with two features.
+        resolution: the grid points along each axis.
+        ax: the axes to draw on.
+    """
+    check_classifier(clf)
+    points = _points(clf.samples, 2, "decision_regions")
+    resolution = checks.as_count(resolution, "resolution", minimum=2)
+    first, second = np.meshgrid(*(_span(column, 0.1, resolution) for column in points.T))
+    probabilities = predict_batches(clf, np.c_[first.ravel(), second.ravel()])
+    colours, chance = _colours(clf.samples.num_classes), 1 / max(clf.samples.num_classes, 2)
+    certainty = np.clip((probabilities.max(1, keepdims=True) - chance) / (1 - chance), 0, 1)
+    image = 1 - (0.08 + 0.42 * certainty) * (1 - colours[probabilities.argmax(1)])
+    ax = _axes(ax)
+    ax.pcolormesh(first, second, image.reshape(*first.shape, 3), rasterized=True)
+    _scatter_classes(ax, clf.samples, points, s=16, edgecolors="white", linewidths=0.4)
+    return _finish(ax, "feature 0", "feature 1")
+
+
+def tuning_history(result: TuneResult, *, ax: Axes | None = None) -> Axes:
+    """Draws the loss at each step of `tune`, and marks where it began and ended.
+
+    Args:
+        result: what `tune` returned.
+        ax: the axes to draw on.
+    """
+    checks.require_instance(result, "result", TuneResult, "the result of ol.tune")
+    losses, ax = result.losses, _axes(ax)
+    ax.plot(losses, label="batch loss")
+    ax.scatter(0, losses[0], c="grey", zorder=3, label=f"given: {losses[0]:.3f}")
+    ax.scatter(len(losses) - 1, losses[-1], c="black", zorder=3, label=f"tuned: {losses[-1]:.3f}")
+    return _finish(ax, "step", "loss")
+
+
+def reliability_diagram(
+    probabilities: ArrayLike,
+    labels: ArrayLike,
+    *,
+    bins: int = 10,
+    label: str = "classifier",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draws how often the most probable class is right, against its probability.
+
+    Args:
+        probabilities: `[Q, C]`, predictions for held-out rows.
+        labels: `[Q]`, their true classes.
+        bins: the number of groups, which hold about equally many rows.
+        label: the curve's name in the legend.
+        ax: the axes to draw on. Call again with the same ones to compare classifiers.
+    """
+    probabilities = np.asarray(checks.as_floats(probabilities, "probabilities"))
+    if probabilities.ndim != 2 or probabilities.size == 0:
+        raise ValueError(f"probabilities must have shape [Q, C], got {probabilities.shape}.")
+    in_range = (probabilities >= 0) & (probabilities <= 1)
+    checks.require(in_range, probabilities, "probabilities", "between 0 and 1")
+    labels, _ = checked_labels(labels, *probabilities.shape)
+    confidence, right = probabilities.max(1), probabilities.argmax(1) == labels
+    edges = np.quantile(confidence, np.linspace(0, 1, checks.as_count(bins, "bins") + 1)[1:-1])
+    group = np.unique(np.searchsorted(edges, confidence), return_inverse=True)[1]
+    means = [np.bincount(group, values) / np.bincount(group) for values in (confidence, right)]
+    ax = _axes(ax)
+    if not ax.lines:
+        ends = [1 / probabilities.shape[1], 1]
+        ax.plot(ends, ends, "--", color="grey", label="perfectly calibrated")
+    ax.plot(*means, "o-", label=label)
+    return _finish(ax, "predicted probability", "share correct")
+
+
+def supporting_samples(
+    clf: Classifier, x: ArrayLike, *, features: Sequence[int] = (0, 1), ax: Axes | None = None
+) -> Axes:
+    """Joins one query to the samples that give it mass, with areas in proportion to that mass.
+
+    Args:
+        clf: a classifier whose method has `moved_mass`.
+        x: one query.
+        features: the two features to draw. With one feature, the vertical axis is the mass.
+        ax: the axes to draw on.
+    """
+    check_classifier(clf)
+    mass = np.asarray(moved_mass(clf.method, clf.samples, x))
+    if mass.ndim != 1 or np.isnan(mass).any():
+        raise ValueError(f"x must be one finite query, got shape {np.shape(x)}.")
+    points, query = host_points(clf.samples).reshape(len(mass), -1), np.ravel(x)
+    if points.shape[1] == 1:
+        points, query, names = np.c_[points, mass], np.r_[query, 0], ["x", "moved mass"]
+    elif len(features) == 2 and all(0 <= feature < points.shape[1] for feature in features):
+        points, query = points[:, features], query[list(features)]
+        names = [f"feature {feature}" for feature in features]
+    else:
+        raise ValueError(f"features must be two indices below {points.shape[1]}, got {features}.")
+    ax, givers = _axes(ax), np.flatnonzero(mass)
+    colours = _colours(clf.samples.num_classes)[np.asarray(clf.samples.labels)[givers]]
+    _scatter_classes(ax, clf.samples, points, s=10, alpha=0.35)
+    for point, colour in zip(points[givers], colours, strict=True):
+        ax.plot(*np.c_[query, point], color=colour, linewidth=0.6, alpha=0.6, zorder=1)
+    sizes = 90 * mass[givers] / mass.max()
+    ax.scatter(*points[givers].T, s=sizes, c=colours, edgecolors="black", linewidths=0.5)
+    ax.scatter(*query, s=180, c="black", marker="*", edgecolors="white", label="query", zorder=4)
+    return _finish(ax, *names)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _finish(ax: Axes, horizontal: str, vertical: str) -> Axes:
+    ax.set(xlabel=horizontal, ylabel=vertical)
+    if len(ax.get_legend_handles_labels()[1]) <= _MOST_LEGEND_ENTRIES:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _points(samples: Samples, count: int, function: str) -> np.ndarray:
+    if num_features(samples) != count:
+        raise ValueError(
+            f"{function} draws {count} feature(s), but the samples have {num_features(samples)}."
+        )
+    return host_points(samples).reshape(-1, count)
+
+
+def _span(values: np.ndarray, margin: float, count: int) -> np.ndarray:
+    extra = margin * np.ptp(values) or 1
+    return np.linspace(values.min() - extra, values.max() + extra, count, dtype=np.float64)
+
+
+def _colours(count: int) -> np.ndarray:
+    if count <= 10:
+        return colormaps["tab10"](np.arange(count))[:, :3]
+    return colormaps["turbo"](np.linspace(0, 1, count))[:, :3]
+
+
+def _scatter_classes(ax: Axes, samples: Samples, points: np.ndarray, **style: Any) -> None:
+    labels, used = np.asarray(samples.labels), np.asarray(samples.weights) > 0
+    for label, colour in enumerate(_colours(samples.num_classes)):
+        ax.scatter(*points[used & (labels == label)].T, color=colour, label=f"class {label}", **style)

@@ -1,0 +1,59 @@
+import os
+import socket
+import subprocess
+import sys
+
+import demo
+import equinox_module
+import flax_encoder
+import g_and_k
+import multi_host
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+import optlik_jax as ol
+
+
+def test_demo():
+    scores = demo.main()
+    assert scores["ol.tune"][2] < scores["untuned"][2] / 2
+    assert scores["ol.fit"][1] > 0.98
+
+
+def test_flax_encoder():
+    model, (held_out, one_shot) = flax_encoder.main(steps=200, shots=(1,))["Optimistic"]
+    assert held_out > 0.95
+    assert one_shot > 0.85
+    assert np.ptp(model.log_radii[...]) > 0
+
+
+def test_equinox_module():
+    before, after = equinox_module.main()
+    assert before < 0.9 < after
+
+
+def test_g_and_k():
+    assert_array_equal(g_and_k.main(), g_and_k.TRUTH)
+
+
+def test_two_processes_equal_one(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    command = [sys.executable, multi_host.__file__, address, "2"]
+    processes = [
+        subprocess.Popen([*command, str(i), "--out", tmp_path / f"{i}.npy"], env=environment)
+        for i in range(2)
+    ]
+    try:
+        assert [process.wait(timeout=240) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+
+    points, labels = map(np.concatenate, zip(*map(multi_host.read_own_samples, (0, 1)), strict=True))
+    clf = ol.Classifier(ol.Wasserstein(multi_host.RADIUS), ol.Samples(points, labels))
+    for i in range(2):
+        assert_allclose(np.load(tmp_path / f"{i}.npy"), clf.predict_proba(multi_host.QUERIES), 1e-5)

@@ -1,0 +1,44 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import optlik_jax as ol
+from optlik_jax.sklearn import OptimisticClassifier
+from oracles import blobs
+
+X, LABELS = blobs(1, 103, 3, 2)
+X[:, 2] = np.random.default_rng(0).normal(size=103)
+FRAME, NAMES = pd.DataFrame(X, columns=["a", "b", "noise"]), np.array(["no", "yes"])[LABELS]
+
+
+def test_frames_labels_and_what_was_learned():
+    model = OptimisticClassifier().fit(FRAME, NAMES)
+    assert model.score(FRAME, NAMES) > 0.9
+    assert (model.radii_.shape, model.feature_scales_.shape) == ((2,), (3,))
+    assert model.feature_scales_[2] < model.feature_scales_.max()
+    assert model.temperature_ > 0
+    for copy in (pickle.loads(pickle.dumps(model)), clone(model).fit(FRAME, NAMES)):
+        assert_array_equal(copy.predict_proba(FRAME), model.predict_proba(FRAME))
+    with pytest.raises(ValueError, match="feature names"):
+        model.predict(FRAME[["b", "a", "noise"]])
+
+
+def test_other_fold_sizes_compile_nothing(compilations):
+    pipeline = make_pipeline(StandardScaler(), OptimisticClassifier())
+    pipeline.fit(X[:80], NAMES[:80]).predict(X[80:])
+    compilations.clear()
+    assert cross_val_score(pipeline, X, NAMES, cv=4).mean() > 0.85
+    assert not compilations
+
+
+def test_a_search_over_methods():
+    grid = {"method": [ol.Moment(), ol.Kernel(1.0)]}
+    search = GridSearchCV(OptimisticClassifier(), grid, cv=2, error_score="raise").fit(X, NAMES)
+    assert search.cv_results_["mean_test_score"].min() > 0.85

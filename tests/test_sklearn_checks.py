@@ -1,0 +1,8 @@
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from optlik_jax.sklearn import OptimisticClassifier
+
+
+@parametrize_with_checks([OptimisticClassifier()])
+def test_scikit_learn_check(estimator, check):
+    check(estimator)
