@@ -99,7 +99,10 @@ def measure(metric, features, sizes, movers, num_queries, everything):
         method = ol.Wasserstein(radii, METRICS[metric][0], solver)
         return lambda: ol.likelihood(method, samples, queries)
 
-    contenders = {"search": library("search", on_device), "FAISS": faiss_peer(classes, radii, x, metric)}
+    contenders = {
+        "search": library("search", on_device),
+        "FAISS": faiss_peer(classes, radii, x, metric),
+    }
     if everything:
         contenders["sort"] = library("sort", x if jax.default_backend() != "cpu" else few)
         contenders["plain JAX"] = lambda: plain_jax(classes, radii, few, metric)

@@ -26,7 +26,10 @@ def problems():
         "wine": datasets.load_wine(return_X_y=True),
         "breast cancer": datasets.load_breast_cancer(return_X_y=True),
         "digits": datasets.load_digits(return_X_y=True),
-        "5 x 5 checkerboard, 8 noise columns": (with_noise(square, 8), (5 * square).astype(int).sum(1) % 2),
+        "5 x 5 checkerboard, 8 noise columns": (
+            with_noise(square, 8),
+            (5 * square).astype(int).sum(1) % 2,
+        ),
         "3 spirals, 8 noise columns": (with_noise(spiral, 8), arm),
         "5 classes, correlated features": (latent @ mixing, group),
         "5 classes, 22 noise columns": clusters,

@@ -35,9 +35,14 @@ def gradients():
             value = functools.partial(total, metric, np.arange(count) % 2)
             inputs = jnp.full(2, 0.05), normal(512, features), normal(count, features)
             functions = {which: jax.value_and_grad(value, which) for which in (0, 1, (1, 2))}
-            functions = {k: functools.partial(jax.jit(f), *inputs) for k, f in (functions | {"value": value}).items()}
+            functions = {
+                k: functools.partial(jax.jit(f), *inputs)
+                for k, f in (functions | {"value": value}).items()
+            }
             times = best_times(functions)
-            row(name, count, features, *(f"{times[k] / times['value']:.2f}" for k in (0, 1, (1, 2))))
+            row(
+                name, count, features, *(f"{times[k] / times['value']:.2f}" for k in (0, 1, (1, 2)))
+            )
 
 
 def sizes():
@@ -46,7 +51,9 @@ def sizes():
         return functools.partial(ol.likelihood, ol.Wasserstein(0.05), samples, normal(queries, 32))
 
     shapes = [(1024, 10_000, 2), (10_240, 10_000, 2), (1024, 100_000, 2), (1024, 100_000, 1000)]
-    base, more_queries, more_samples, more_classes = best_times({s: case(*s) for s in shapes}).values()
+    base, more_queries, more_samples, more_classes = best_times(
+        {s: case(*s) for s in shapes}
+    ).values()
     header("change", "time ratio")
     row("10 times the queries", f"{more_queries / base:.1f}")
     row("10 times the samples", f"{more_samples / base:.1f}")
@@ -69,7 +76,9 @@ def memory():
     shapes = [jax.ShapeDtypeStruct(s, jnp.float32) for s in [(2,), (100_000, 32), (100_000, 32)]]
     for name, metric in METRICS.items():
         value = functools.partial(total, metric, np.arange(100_000) % 2)
-        compiled = [jax.jit(f).lower(*shapes).compile() for f in (value, jax.grad(value, (0, 1, 2)))]
+        compiled = [
+            jax.jit(f).lower(*shapes).compile() for f in (value, jax.grad(value, (0, 1, 2)))
+        ]
         row(name, *(f"{c.memory_analysis().temp_size_in_bytes / 2**20:.0f}" for c in compiled))
 
 

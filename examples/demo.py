@@ -39,7 +39,11 @@ def main():
     scores = {}
     for name, probabilities in predictions.items():
         p = np.clip(np.asarray(probabilities, float)[:, 1], 1e-4, 1 - 1e-4)
-        scores[name] = accuracy_score(y_test, p > 0.5), roc_auc_score(y_test, p), log_loss(y_test, p)
+        scores[name] = (
+            accuracy_score(y_test, p > 0.5),
+            roc_auc_score(y_test, p),
+            log_loss(y_test, p),
+        )
         print(f"{name:<14}" + "".join(f"{score:>10.3f}" for score in scores[name]))
     return scores
 

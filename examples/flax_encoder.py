@@ -61,7 +61,9 @@ def train_step(model, optimizer, x, y):
 def train(head, x, y, steps, seed=0):
     """Returns the trained model and its loss at each step."""
     model, rng = head(nnx.Rngs(seed)), np.random.default_rng(seed)
-    optimizer = nnx.Optimizer(model, optax.adam(optax.cosine_decay_schedule(5e-3, steps)), wrt=nnx.Param)
+    optimizer = nnx.Optimizer(
+        model, optax.adam(optax.cosine_decay_schedule(5e-3, steps)), wrt=nnx.Param
+    )
     batches = (rng.choice(len(x), SUPPORT + QUERIES, replace=False) for _ in range(steps))
     return model, np.array([train_step(model, optimizer, x[rows], y[rows]) for rows in batches])
 
@@ -75,7 +77,9 @@ def few_shot_accuracy(model, x, y, x_test, y_test, shots, episodes=50):
     """The mean held-out accuracy when only `shots` random rows of each class are the support."""
     rng, scores = np.random.default_rng(0), []
     for _ in range(episodes):
-        rows = np.concatenate([rng.permutation(np.flatnonzero(y == c))[:shots] for c in range(CLASSES)])
+        rows = np.concatenate(
+            [rng.permutation(np.flatnonzero(y == c))[:shots] for c in range(CLASSES)]
+        )
         scores.append(accuracy(model, x[rows], y[rows], x_test, y_test))
     return float(np.mean(scores))
 

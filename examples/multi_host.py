@@ -32,7 +32,10 @@ def main():
     parser.add_argument("--out", help="a .npy file for the probabilities")
     args = parser.parse_args()
     jax.distributed.initialize(
-        args.coordinator, args.num_processes, args.process, coordinator_bind_address=args.coordinator
+        args.coordinator,
+        args.num_processes,
+        args.process,
+        coordinator_bind_address=args.coordinator,
     )
 
     local = ol.Samples(*read_own_samples(args.process), num_classes=CLASSES)

@@ -166,8 +166,19 @@ def supporting_samples(
     for point, colour in zip(points[givers], colours, strict=True):
         ax.plot(*np.c_[query, point], color=colour, linewidth=0.6, alpha=0.6, zorder=1)
     sizes = 90 * mass[givers] / mass.max()
-    ax.scatter(*points[givers].T, s=sizes, c=colours, edgecolors="black", linewidths=0.5)
-    ax.scatter(*query, s=180, c="black", marker="*", edgecolors="white", label="query", zorder=4)
+    ax.scatter(
+        points[givers, 0], points[givers, 1], s=sizes, c=colours, edgecolors="black", linewidths=0.5
+    )
+    ax.scatter(
+        query[0],
+        query[1],
+        s=180,
+        c="black",
+        marker="*",
+        edgecolors="white",
+        label="query",
+        zorder=4,
+    )
     return _finish(ax, *names)
 
 
@@ -204,4 +215,6 @@ def _colours(count: int) -> np.ndarray:
 def _scatter_classes(ax: Axes, samples: Samples, points: np.ndarray, **style: Any) -> None:
     labels, used = np.asarray(samples.labels), np.asarray(samples.weights) > 0
     for label, colour in enumerate(_colours(samples.num_classes)):
-        ax.scatter(*points[used & (labels == label)].T, color=colour, label=f"class {label}", **style)
+        ax.scatter(
+            *points[used & (labels == label)].T, color=colour, label=f"class {label}", **style
+        )

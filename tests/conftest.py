@@ -6,6 +6,19 @@ jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def quick_compilation(request):
+    """Compiling is most of the suite's time, so XLA optimises only where a module asks for it."""
+    optimise = getattr(request.module, "OPTIMISE", False) or request.config.getoption("optimise")
+    jax.config.update("jax_disable_most_optimizations", not optimise)
+    yield
+    jax.clear_caches()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimise", action="store_true", help="compile every test as for a user")
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

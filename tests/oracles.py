@@ -46,7 +46,10 @@ def joint_program(distances, weights, radius, counts=1):
     plan = cp.Variable(distances.shape, nonneg=True)
     return cp.Problem(
         cp.Maximize(cp.sum(cp.multiply(counts, cp.log(cp.sum(plan, 0))))),
-        [cp.sum(cp.multiply(distances, plan)) <= radius, cp.sum(plan, 1) <= weights / weights.sum()],
+        [
+            cp.sum(cp.multiply(distances, plan)) <= radius,
+            cp.sum(plan, 1) <= weights / weights.sum(),
+        ],
     ).solve(solver=cp.CLARABEL)
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.lib.format import open_memmap
 from numpy.testing import assert_allclose
+from oracles import blobs
 
 import optlik_jax as ol
-from oracles import blobs
 
 CLASSIFIER = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(*blobs(0, 50, 3, 2)))
 X = blobs(1, 200, 3, 2)[0]

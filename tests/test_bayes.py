@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracles import blobs
 
 import optlik_jax as ol
-from oracles import blobs
 
 
 def test_posterior_by_hand():
@@ -33,7 +33,13 @@ def test_logits_combine_weighted_frequencies_and_temperature():
 
 @pytest.mark.parametrize(
     "method",
-    [ol.Wasserstein([0.2, 0.1, 0.3]), ol.Kernel(0.5), ol.ChiSquared(0.1), ol.Moment(), ol.Moment(0.7)],
+    [
+        ol.Wasserstein([0.2, 0.1, 0.3]),
+        ol.Kernel(0.5),
+        ol.ChiSquared(0.1),
+        ol.Moment(),
+        ol.Moment(0.7),
+    ],
     ids=lambda method: type(method).__name__,
 )
 def test_leave_one_out_equals_dropping_each_row(method):

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracles import divergence_program, slope
 
 import optlik_jax as ol
-from oracles import divergence_program, slope
 
 GENERATORS = {
     "KL": lambda t: t * jnp.log(t),  # NaN at 0, and a slope at 1.
@@ -28,7 +28,9 @@ def test_values_match_the_full_convex_program(name, dtype):
     for radius in (0.003, 0.2, 0.9, 2.5):
         expected = [divergence_program(name, MASSES, atom, radius) for atom in ATOMS]
         for custom in (False, True):
-            assert_allclose(ol.likelihood(build(name, custom, radius), SAMPLES, ATOMS), expected, atol=1e-5)
+            assert_allclose(
+                ol.likelihood(build(name, custom, radius), SAMPLES, ATOMS), expected, atol=1e-5
+            )
 
 
 @each_divergence

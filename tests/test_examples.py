@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import optlik_jax as ol
 
+OPTIMISE = True
+
 
 def test_demo():
     scores = demo.main()
@@ -53,7 +55,9 @@ def test_two_processes_equal_one(tmp_path):
         for process in processes:
             process.kill()
 
-    points, labels = map(np.concatenate, zip(*map(multi_host.read_own_samples, (0, 1)), strict=True))
+    points, labels = map(
+        np.concatenate, zip(*map(multi_host.read_own_samples, (0, 1)), strict=True)
+    )
     clf = ol.Classifier(ol.Wasserstein(multi_host.RADIUS), ol.Samples(points, labels))
     for i in range(2):
         assert_allclose(np.load(tmp_path / f"{i}.npy"), clf.predict_proba(multi_host.QUERIES), 1e-5)

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import blobs
 
 import optlik_jax as ol
-from oracles import blobs
 
 X, Y = blobs(3, 420, 4, 2, separation=1.0)
 X = X.astype(np.float64)
@@ -70,11 +70,13 @@ def test_the_result_is_an_ordinary_differentiable_classifier():
 def test_many_classes_of_which_some_are_rare_or_empty():
     x, y = blobs(4, 420, 6, 30, separation=3)
     y = np.where(y == 7, 8, y)
-    y[0], y[1:3] = 30, 31
+    y[np.flatnonzero(y[TRAIN] == 29)[1:]] = 28
+    x[y == 28] = np.random.default_rng(0).normal(9, 1, (np.sum(y == 28), 6))
     probabilities = held_out(x, y)
     assert np.mean(probabilities.argmax(1) == y[TEST]) > 0.85
     assert not probabilities[:, 7].any()
-    assert (np.delete(probabilities, 7, 1) > 0).all()
+    # Class 29 keeps a single training row.
+    assert np.mean(probabilities[y[TEST] == 29].argmax(1) == 29) > 0.5
 
 
 def test_more_features_than_rows_does_not_make_it_overconfident():

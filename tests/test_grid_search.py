@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracles import blobs, greedy
 from sklearn import metrics
 from sklearn.model_selection import StratifiedKFold
 
 import optlik_jax as ol
-from oracles import blobs, greedy
 
 RADII = [0.03, 0.4, 1.1]
 SCORERS = {
@@ -42,7 +42,9 @@ def test_scores_match_scikit_learn(score, classes):
     best = result.scores.argmin() if score == "log_loss" else result.scores.argmax()
     best = np.take(RADII, np.unravel_index(best, result.scores.shape))
     assert_allclose(result.classifier.method.radius, best, rtol=1e-6)
-    assert_allclose(ol.grid_search(clf, RADII, folds=iter(folds), score=score).scores, result.scores)
+    assert_allclose(
+        ol.grid_search(clf, RADII, folds=iter(folds), score=score).scores, result.scores
+    )
 
 
 def test_the_default_grid_is_the_papers():

@@ -71,7 +71,9 @@ def test_an_empty_class_and_bad_queries_leave_the_other_gradients_finite(method)
 
 
 def test_predict_gives_minus_one_for_a_bad_query():
-    assert_array_equal(CLASSIFIER.predict([[0, 0], [np.nan, 0], [5, 0], [np.inf, 0]]), [0, -1, 1, -1])
+    assert_array_equal(
+        CLASSIFIER.predict([[0, 0], [np.nan, 0], [5, 0], [np.inf, 0]]), [0, -1, 1, -1]
+    )
     masked = np.ma.masked_equal([[0, 0], [9, 0], [5, 0], [5, 9]], 9)
     assert_array_equal(CLASSIFIER.predict(masked), [0, -1, 1, -1])
 

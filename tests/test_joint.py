@@ -2,15 +2,19 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracles import joint_program, slope
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
-from oracles import joint_program, slope
 
 RNG = np.random.default_rng(0)
 POINTS, WEIGHTS = RNG.normal(size=(30, 2)), RNG.uniform(0, 2, 30).round(1)
 FRESH = RNG.normal(size=(6, 2))
-SETS = {"fresh": FRESH, "samples": POINTS[:6], "repeats": np.r_[FRESH[[0, 0, 0, 1]], POINTS[[3, 3]]]}
+SETS = {
+    "fresh": FRESH,
+    "samples": POINTS[:6],
+    "repeats": np.r_[FRESH[[0, 0, 0, 1]], POINTS[[3, 3]]],
+}
 
 
 def solve(radius, observations, **options):
@@ -58,9 +62,10 @@ def test_gradients_match_finite_differences(x64):
         return ol.joint_log_likelihood(method, samples, flat[40:].reshape(3, 2)).sum()
 
     start = np.r_[0.2, 0.4, 1, 2, POINTS[:12].ravel(), WEIGHTS[:12] + 1, FRESH[:3].ravel()]
-    assert_allclose(jax.grad(f)(start), [slope(f, start, e, 1e-4) for e in np.eye(46)], atol=1e-4)
+    gradient = jax.jit(jax.grad(f))
+    assert_allclose(gradient(start), [slope(f, start, e, 1e-4) for e in np.eye(46)], atol=1e-4)
     with pytest.raises(NotImplementedError, match="first derivatives"):
-        jax.hessian(f)(start)
+        jax.jvp(gradient, (start,), (start,))
 
 
 def test_a_run_that_does_not_converge_gives_no_answer():

@@ -3,10 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracles import greedy, slope
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
-from oracles import greedy, slope
+
+OPTIMISE = True
 
 
 def weighted_norm(scale, a, b):
@@ -69,6 +71,29 @@ def test_tight_clusters_far_apart(name):
     assert_allclose(values, [greedy(row, 0.01, np.ones(70)) for row in distances], rtol=1e-4)
     at_rest = ol.likelihood(ol.Wasserstein(0.0, build(scale)), points, x)
     assert_allclose(at_rest, [1 / 70] * 3 + [0] * 3, rtol=1e-6)
+
+
+@pytest.mark.parametrize("radius", [0.1, 6.0], ids=["few move", "most move"])
+def test_l1_derivatives_with_many_samples(radius, x64):
+    rng = np.random.default_rng(2)
+    start, direction = rng.normal(size=(2, 1105, 10))
+
+    def expected(rows):
+        distances = METRICS["L1"][1](rows[1:5], rows[5:], rows[0])
+        return sum(greedy(row, radius, np.ones(1100)) for row in distances)
+
+    gradient, curvature = l1_gradient_and_curvature(start, direction, radius)
+    assert_allclose(np.vdot(gradient, direction), slope(expected, start, direction, 1e-8), 1e-5)
+    change = slope(lambda at: l1_gradient_and_curvature(at, at, radius)[0], start, direction, 1e-8)
+    assert_allclose(curvature, change, atol=1e-6)
+
+
+@jax.jit
+def l1_gradient_and_curvature(rows, direction, radius):
+    def total(rows):
+        return ol.likelihood(ol.Wasserstein(radius, ol.L1(rows[0])), rows[5:], rows[1:5]).sum()
+
+    return jax.jvp(jax.grad(total), (rows,), (direction,))
 
 
 def test_a_negative_distance_gives_nan():

@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracles import moment, slope
 
 import optlik_jax as ol
-from oracles import moment, slope
 
 
 def test_badly_scaled_and_correlated_features(dtype):

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from oracles import blobs
 
 import optlik_jax as ol
 from optlik_jax import plot
-from oracles import blobs
 
 CLASSIFIER = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(*blobs(0, 30, 2, 2, separation=4)))
 
@@ -47,4 +47,6 @@ def test_reliability_diagram(ax):
 def test_supporting_samples(ax):
     plot.supporting_samples(CLASSIFIER, [0.0, 0.0], ax=ax)
     moved = ol.moved_mass(CLASSIFIER.method, CLASSIFIER.samples, [0.0, 0.0])
-    assert_allclose([line.get_xydata()[1] for line in ax.lines], CLASSIFIER.samples.points[moved > 0])
+    assert_allclose(
+        [line.get_xydata()[1] for line in ax.lines], CLASSIFIER.samples.points[moved > 0]
+    )

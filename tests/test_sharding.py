@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType
 from numpy.testing import assert_allclose
+from oracles import blobs
 
 import optlik_jax as ol
-from oracles import blobs
 
 POINTS, LABELS = blobs(0, 103, 3, 3)
 ORDER = np.argsort(LABELS)  # So that shards lack classes.
@@ -68,7 +68,11 @@ def test_local_samples_in_one_process_keep_timestamps_and_moments():
 
 @pytest.mark.parametrize(
     ("axes", "message"),
-    [({}, "Name an axis"), ({"queries": "c"}, "'a', 'b'"), ({"queries": "a", "samples": "a"}, "twice")],
+    [
+        ({}, "Name an axis"),
+        ({"queries": "c"}, "'a', 'b'"),
+        ({"queries": "a", "samples": "a"}, "twice"),
+    ],
 )
 def test_errors(axes, message):
     with pytest.raises(ValueError, match=message):

@@ -14,7 +14,9 @@ def normal(key, theta):
 
 
 def test_draws_repeat_with_the_key_and_are_independent():
-    first, again, other = (ol.simulate(k, normal, [0.0, 9], 400) for k in (KEY, KEY, jax.random.key(1)))
+    first, again, other = (
+        ol.simulate(k, normal, [0.0, 9], 400) for k in (KEY, KEY, jax.random.key(1))
+    )
     assert_array_equal(first.points, again.points)
     assert not np.array_equal(first.points, other.points)
     draws = np.stack([first.points[first.labels == c] for c in (0, 1)])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from oracles import blobs
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -11,10 +12,9 @@ from sklearn.preprocessing import StandardScaler
 
 import optlik_jax as ol
 from optlik_jax.sklearn import OptimisticClassifier
-from oracles import blobs
 
-X, LABELS = blobs(1, 103, 3, 2)
-X[:, 2] = np.random.default_rng(0).normal(size=103)
+X, LABELS = blobs(1, 103, 3, 2, separation=0)
+X[:, :2] += 2.5 * LABELS[:, None]
 FRAME, NAMES = pd.DataFrame(X, columns=["a", "b", "noise"]), np.array(["no", "yes"])[LABELS]
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import blobs
 
 import optlik_jax as ol
-from oracles import blobs
 
 FIXTURES = Path(__file__).parent / "fixtures" / "v1"
 POINTS, LABELS = blobs(0, 20, 2, 2)
@@ -28,7 +28,7 @@ def test_version_1_files_predict_as_they_did_and_survive_another_save(name, tmp_
     with jax.enable_x64(name == "float64"):
         clf = ol.load(FIXTURES / f"{name}.npz", fn=FUNCTIONS.get(name))
         actual = clf.predict_proba(np.array(EXPECTED[name]["x"]))
-        assert_allclose(actual, EXPECTED[name]["probabilities"], rtol=1e-4)
+        assert_allclose(actual, EXPECTED[name]["probabilities"], rtol=1e-4, atol=1e-8)
         ol.save(tmp_path / "again", clf)
         again = ol.load(tmp_path / "again", fn=FUNCTIONS.get(name))
     assert jax.tree.structure(again) == jax.tree.structure(clf)

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from oracles import blobs
 
 import optlik_jax as ol
-from oracles import blobs
 
 POINTS, LABELS = blobs(0, 40, 10, 3)
 SAMPLES = ol.Samples(POINTS, LABELS)

@@ -4,9 +4,9 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import blobs
 
 import optlik_jax as ol
-from oracles import blobs
 
 POINTS, LABELS = blobs(0, 90, 3, 3, separation=0.8)
 POINTS[:, 2] = 3 * np.random.default_rng(0).normal(size=90)  # A noise feature.
@@ -41,7 +41,10 @@ def test_any_start_ends_within_one_percent_of_a_fine_grid(method):
         (ol.L1(), lambda metric: metric.scale),
         (ol.Mahalanobis(np.eye(3)), lambda metric: jnp.linalg.norm(metric.factor, axis=0)),
         (
-            ol.Metric(lambda p, a, b: jnp.exp(p["log"]) @ abs(a - b) * p["n"], {"log": np.zeros(3), "n": 1}),
+            ol.Metric(
+                lambda p, a, b: jnp.exp(p["log"]) @ abs(a - b) * p["n"],
+                {"log": np.zeros(3), "n": 1},
+            ),
             lambda metric: jnp.exp(metric.params["log"]),
         ),
     ],

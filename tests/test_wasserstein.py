@@ -3,11 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import blobs, greedy, highs, slope
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
-from oracles import blobs, greedy, highs, slope
 
+OPTIMISE = True
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
 both_solvers = pytest.mark.parametrize("solver", ["sort", "search"])
 
@@ -25,7 +26,9 @@ def test_values_and_radius_gradients_match_highs(solver, dtype):
     values, pullback = jax.vjp(
         lambda r: ol.wasserstein_likelihood(distances, r, weights, solver=solver), radii
     )
-    expected = np.array([highs(*problem) for problem in zip(distances, radii, weights, strict=True)])
+    expected = np.array(
+        [highs(*problem) for problem in zip(distances, radii, weights, strict=True)]
+    )
     assert values.dtype == dtype
     assert_allclose(values, expected[:, 0], rtol=TOLERANCE[dtype])
     assert_allclose(pullback(jnp.ones_like(values))[0], expected[:, 1], rtol=TOLERANCE[dtype])
@@ -95,7 +98,9 @@ class TestProperties:
     @pytest.mark.parametrize(("shift", "factor"), [(4096, 1), (0, 1e-12), (0, 1e12)])
     def test_translation_and_scaling(self, problem, shift, factor):
         points, labels, weights, x = problem
-        moved = self.value(factor * points + shift, labels, weights, factor * x + shift, 0.2 * factor)
+        moved = self.value(
+            factor * points + shift, labels, weights, factor * x + shift, 0.2 * factor
+        )
         assert_allclose(moved, self.value(*problem), rtol=1e-5)
 
 
@@ -103,7 +108,9 @@ class TestProperties:
 def test_first_and_second_derivatives_match_finite_differences(solver, x64):
     rng = np.random.default_rng(3)
     labels, sizes = np.arange(20) % 2, [2, 2, 40, 20, 8]
-    start = np.r_[0.3, 0.5, 1.0, 1.5, rng.normal(size=40), rng.uniform(1, 2, 20), rng.normal(size=8)]
+    start = np.r_[
+        0.3, 0.5, 1.0, 1.5, rng.normal(size=40), rng.uniform(1, 2, 20), rng.normal(size=8)
+    ]
 
     @jax.jit
     def f(flat):
@@ -139,4 +146,6 @@ def test_moved_mass_is_feasible_and_attains_the_likelihood():
     assert_allclose(moved @ members, ol.likelihood(method, samples, points[:8]), rtol=1e-5)
     assert (moved >= 0).all()
     assert (moved <= weights / (weights @ members)[labels] + 1e-7).all()
-    assert ((moved * cdist(points[:8], points, "cityblock")) @ members <= method.radius + 1e-6).all()
+    assert (
+        (moved * cdist(points[:8], points, "cityblock")) @ members <= method.radius + 1e-6
+    ).all()

@@ -30,7 +30,7 @@ def is_traced(tree: Any) -> bool:
 def as_numbers(value: ArrayLike, name: str) -> Any:
     """Gives a real array in its own dtype: a JAX array if it was one or is traced, else NumPy."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     if not isinstance(value, Array):
         given = type(value).__name__
         try:

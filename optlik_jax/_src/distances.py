@@ -13,7 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from optlik_jax._src.blocks import BLOCK
-from optlik_jax._src.numerics import fused_sum, matmul, tangent_of, unless_differentiated, with_derivatives_of
+from optlik_jax._src.numerics import (
+    fused_sum,
+    matmul,
+    tangent_of,
+    unless_differentiated,
+    with_derivatives_of,
+)
 
 DistanceFn: TypeAlias = Callable[[Array], Array]
 Term: TypeAlias = Callable[[Array], Array]
@@ -71,7 +77,9 @@ def squared_norms(linear: Callable[[Any, Array], Array], params: Any, points: Ar
     return distances
 
 
-_with_tangent_of = unless_differentiated(lambda _, value: value, lambda like, value: value + tangent_of(like))
+_with_tangent_of = unless_differentiated(
+    lambda _, value: value, lambda like, value: value + tangent_of(like)
+)
 
 
 def _repair(estimate: Array, norms: Array, norms_x: Array, exact: DistanceFn) -> Array:

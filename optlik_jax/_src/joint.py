@@ -115,9 +115,9 @@ def joint_log_likelihood(
 def _window_sizes(samples: Samples, count: int) -> tuple[int, int]:
     """Numbers of blocks that hold a typical class and the largest class."""
     num_rows = largest = len(samples.points)
-    if samples.labels is not None and num_rows * count > _FEW_PAIRS:
-        if not checks.is_traced(samples.labels):
-            largest = int(np.bincount(np.asarray(samples.labels)).max())
+    known_labels = samples.labels is not None and not checks.is_traced(samples.labels)
+    if known_labels and num_rows * count > _FEW_PAIRS:
+        largest = int(np.bincount(np.asarray(samples.labels)).max())
     if count > MAX_OBSERVATIONS or largest * count > MAX_PAIRS:
         raise ValueError(
             f"The joint problem has {count:,} observations and up to {largest:,} samples in a "

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from optlik_jax._src import checks, distances
+from optlik_jax._src import checks, distances, sparse
 from optlik_jax._src.checks import ArrayLike
 from optlik_jax._src.distances import DistanceFn
 from optlik_jax._src.numerics import matmul, safe_sqrt
@@ -23,6 +23,10 @@ class GroundMetric(Pytree):
         Both have had `origin` subtracted, if there is one.
         """
         raise NotImplementedError
+
+    def _focus(self, points: Array) -> sparse.Focus:
+        """Returns a cheaper way to differentiate a few of those distances, if there is one."""
+        return sparse.unfocused
 
     def _check(self, num_features: int) -> None:
         """Raises an error if the metric does not fit the data."""
@@ -72,6 +76,9 @@ class L1(ScaledMetric):
 
     def _bind(self, points: Array, origin: Array | None) -> DistanceFn:
         return distances.sum_over_features(distances.absolute, points, self._weights(points))
+
+    def _focus(self, points: Array) -> sparse.Focus:
+        return sparse.focus_l1(points, self._weights(points))
 
 
 class L2(ScaledMetric):

@@ -50,6 +50,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
 }
 _CLASSES = {cls.__name__: cls for cls in _ARGUMENTS}
 _FUNCTIONS = ("f", "fn")
+_ZIP_MAGIC = b"PK\x03\x04"
 
 
 def save(path: str | os.PathLike[str], clf: Classifier) -> None:
@@ -132,11 +133,14 @@ class _FunctionNeeded(Exception):
 def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     foreign = ValueError(f"{path} is not a model that optlik_jax saved.")
     with open(path, "rb") as file:
-        if not b"PK\x03\x04".startswith(file.read(4)):
+        start = file.read(len(_ZIP_MAGIC))
+        if not _ZIP_MAGIC.startswith(start):
             raise foreign
+        if start != _ZIP_MAGIC:
+            raise ValueError(f"{path} is truncated or damaged ({len(start)} bytes). Restore it.")
         file.seek(0)
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            with np.load(file, allow_pickle=False) as archive:
                 # NumPy may stop reading before the end of an entry, where its checksum is tested.
                 if archive.zip.testzip() is not None:
                     raise zipfile.BadZipFile("a checksum does not match")
@@ -189,11 +193,10 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     if kind is dict and all(type(key) in (str, int) for key in value):
         values = _encode(list(value.values()), name, arrays)["list"]
         return {"dict": list(zip(value, values, strict=True))}
-    if isinstance(value, jax.Array | np.ndarray | np.generic | float):
-        if not jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended):
-            arrays[name] = np.asarray(value)
-            if arrays[name].dtype.kind in "biufc":
-                return {"array": name}
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
+    if kind is float or (is_array and getattr(value.dtype, "kind", "V") in "biufc"):
+        arrays[name] = np.asarray(value)
+        return {"array": name}
     raise TypeError(
         f"Cannot save {name}, a {getattr(value, 'dtype', kind.__name__)}. A file holds the "
         "library's own classes, and dicts, lists and tuples of arrays with NumPy's dtypes."

@@ -1,9 +1,11 @@
 """What a method has to provide, and the part shared by methods that start from distances."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from optlik_jax._src import checks
@@ -49,11 +51,15 @@ class Method(Pytree):
 
 
 class Neighbours(NamedTuple):
-    """The samples as one tile of queries sees them, in blocks."""
+    """The samples as one tile of queries sees them, in blocks.
+
+    `focus(mask)` gives the distances again, with derivatives that hold where the mask is true.
+    """
 
     distances: Array
     weights: Array
     blocks: Blocks
+    focus: Callable[[Array], Array]
 
 
 class DistanceMethod(Method):
@@ -71,10 +77,10 @@ class DistanceMethod(Method):
     def _log_value(self, neighbours: Neighbours, radius: Array) -> Array:
         return safe_log(self._value(neighbours, radius))
 
-    def _admits(self, radius: Array) -> Array:
+    def _admits(self, radius: Any) -> Any:
         return radius >= 0
 
-    def _paper_grid(self, steps: Array, num_features: int) -> Array:
+    def _paper_grid(self, steps: np.ndarray, num_features: int) -> np.ndarray:
         """The radii that the paper derives from its steps of 0.001 to 0.9."""
         return steps * num_features**0.5
 
@@ -92,15 +98,16 @@ class DistanceMethod(Method):
 
     def _bind_neighbours(self, samples: Samples) -> Callable[[Array, Array | None], Neighbours]:
         blocks, points = blocks_of(samples), coordinates(samples)
-        distances_to = self._ground_metric()._bind(points[blocks.rows.ravel()], samples._origin)
+        metric, packed = self._ground_metric(), points[blocks.rows.ravel()]
+        distances_to, focus = metric._bind(packed, samples._origin), metric._focus(packed)
         weights = blocks.pack_weights(samples.weights.astype(points.dtype)[:, None])
 
         def neighbours(x: Array, left_out: Array | None) -> Neighbours:
             distances = distances_to(x).reshape(*blocks.slots.shape, len(x))
-            if left_out is None:
-                return Neighbours(distances, weights, blocks)
-            others = jnp.where(blocks.slots[..., None] == left_out, 0, weights)
-            return Neighbours(distances, others, blocks)
+            kept = weights
+            if left_out is not None:
+                kept = jnp.where(blocks.slots[..., None] == left_out, 0, weights)
+            return Neighbours(distances, kept, blocks, functools.partial(focus, x, distances))
 
         return neighbours
 

@@ -38,7 +38,7 @@ class _Divergence(BallMethod):
         return jnp.where(total > 0, self._mass(p, radius), 0)
 
     def _moved(self, neighbours: Neighbours, radius: Array) -> Array:
-        distances, weights, blocks = neighbours
+        distances, weights, blocks, _ = neighbours
         total, p = _nominal_mass(neighbours)
         shrinkage = (self._mass(p, radius) - p) / nonzero(1 - p)
         shares = jnp.where(distances == 0, 1, blocks.spread(shrinkage))
@@ -47,7 +47,7 @@ class _Divergence(BallMethod):
 
 def _nominal_mass(neighbours: Neighbours) -> tuple[Array, Array]:
     """Each class's weight, and the share of it that equals the query."""
-    distances, weights, blocks = neighbours
+    distances, weights, blocks, _ = neighbours
     equal = keep(blocks.sum(jnp.where(distances == 0, weights, 0)))
     total = equal + keep(blocks.sum(jnp.where(distances == 0, 0, weights)))
     return total, equal / nonzero(total)

@@ -1,9 +1,10 @@
 """Kernel averages, the paper's baseline."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from optlik_jax._src import checks
@@ -56,17 +57,17 @@ class Kernel(DistanceMethod):
     def _ground_metric(self) -> GroundMetric:
         return self.metric
 
-    def _admits(self, radius: Array) -> Array:
+    def _admits(self, radius: Any) -> Any:
         return radius > 0
 
-    def _paper_grid(self, steps: Array, num_features: int) -> Array:
+    def _paper_grid(self, steps: np.ndarray, num_features: int) -> np.ndarray:
         return num_features**0.5 / steps
 
     def _value(self, neighbours: Neighbours, radius: Array) -> Array:
         return jnp.exp(self._log_value(neighbours, radius))
 
     def _log_value(self, neighbours: Neighbours, radius: Array) -> Array:
-        distances, weights, blocks = neighbours
+        distances, weights, blocks, _ = neighbours
         terms = _LOG_KERNELS[self.kind](distances / blocks.spread(radius))
         largest = blocks.max(jnp.where(weights > 0, terms, -jnp.inf), initial=-jnp.inf)
         largest = jnp.where(jnp.isneginf(largest), 0, largest)

@@ -1,7 +1,7 @@
 """The optimistic likelihood over distributions with the samples' mean and covariance."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +140,7 @@ def _bind_leave_one_out(samples: Samples, whitener: Array, ridge: Array) -> func
 
 
 def _leave_one_out(
-    labels: Array,
+    labels: Any,
     shares: Array,
     whitened_ridge: Array,
     eigen: tuple[Array, Array],

@@ -43,9 +43,9 @@ class Wasserstein(BallMethod):
         return self.metric
 
     def _value(self, neighbours: Neighbours, radius: Array) -> Array:
-        distances, weights, blocks = neighbours
-        return knapsack.value(distances, weights, radius, blocks, self.solver)
+        distances, weights, blocks, focus = neighbours
+        return knapsack.value(distances, weights, radius, blocks, self.solver, focus)
 
     def _moved(self, neighbours: Neighbours, radius: Array) -> Array:
-        distances, weights, blocks = neighbours
+        distances, weights, blocks, _ = neighbours
         return knapsack.moved(distances, weights, radius, blocks, self.solver)

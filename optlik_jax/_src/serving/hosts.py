@@ -48,7 +48,7 @@ def shard_local(
     query_axes, sample_axes = sharding.checked_axes(mesh, queries, samples)
     if not sample_axes:
         raise ValueError(f"samples must name an axis of the mesh, {mesh.axis_names}.")
-    layout = NamedSharding(mesh, sharding.split(sample_axes))
+    layout = NamedSharding(sharding.storage_mesh(mesh), sharding.split(sample_axes))
     num_shards = sharding.count_shards(mesh, sample_axes)
     indices = layout.addressable_devices_indices_map((num_shards,)).values()
     own_shards = sorted({index[0].start or 0 for index in indices if index})
@@ -62,12 +62,13 @@ def shard_local(
         clf = replace(clf, prior=totals / totals.sum())
     local_samples = _with_common_origin(local_samples)
 
+    def shard_of(index: Any) -> int:
+        return (index[0].start or 0) // shard_rows
+
     def distribute(rows: np.ndarray) -> jax.Array:
         parts = dict(zip(own_shards, np.split(rows, len(own_shards)), strict=True))
         shape = (num_shards * shard_rows, *rows.shape[1:])
-        return jax.make_array_from_callback(
-            shape, layout, lambda index: parts[(index[0].start or 0) // shard_rows]
-        )
+        return jax.make_array_from_callback(shape, layout, lambda index: parts[shard_of(index)])
 
     rows = padded_rows(local_samples, len(own_shards) * shard_rows)
     everyone = replace(local_samples, **jax.tree.map(distribute, rows))

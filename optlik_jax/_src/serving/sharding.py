@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from optlik_jax._src import checks
 from optlik_jax._src.blocks import Blocks, arrange
@@ -19,7 +19,6 @@ from optlik_jax._src.samples import Samples, require_unsharded
 
 AxisNames: TypeAlias = str | tuple[str, ...] | None
 Axes: TypeAlias = tuple[str, ...]
-
 
 
 class ShardedClassifier(Classifier):
@@ -35,6 +34,7 @@ class ShardedClassifier(Classifier):
         if count == 0:
             shape = (*x.shape[:-1], self.samples.num_classes)
             return jnp.zeros(shape, jnp.result_type(x, self.samples.points))
+        mesh = self.mesh if _typed_shardings_in_use(x) else _untyped(self.mesh)
         padding = -count % count_shards(self.mesh, self.query_axes)
         # The results stay split when they can: uneven ones cannot, and each host needs them all.
         gather = bool(self.query_axes) and (padding or x.ndim != 2 or self.mesh.is_multi_process)
@@ -45,18 +45,14 @@ class ShardedClassifier(Classifier):
 
         if padding:
             rows = jnp.concatenate([rows, jnp.broadcast_to(rows[-1], (padding, rows.shape[1]))])
-        rows = jax.device_put(rows, NamedSharding(self.mesh, split(self.query_axes)))
-        specs = jax.tree.map(lambda _: split(()), self)
+        replicated = jax.tree.map(lambda _: split(()), self)
+        samples = _sample_specs(self.samples, self.sample_axes)
+        specs = replace(replicated, samples=samples), split(self.query_axes)
+        inputs = jax.device_put((self, rows), jax.tree.map(lambda s: NamedSharding(mesh, s), specs))
+        out_specs = split(() if gather else self.query_axes)
         logits = jax.shard_map(
-            on_device,
-            mesh=self.mesh,
-            in_specs=(
-                replace(specs, samples=_sample_specs(self.samples, self.sample_axes)),
-                split(self.query_axes),
-            ),
-            out_specs=split(() if gather else self.query_axes),
-            check_vma=False,
-        )(self, rows)
+            on_device, mesh=mesh, in_specs=specs, out_specs=out_specs, check_vma=False
+        )(*inputs)
         return logits[:count].reshape(*x.shape[:-1], -1)
 
 
@@ -91,28 +87,29 @@ def shard(
         return place(clf, mesh, query_axes, ())
     num_rows, num_shards = len(clf.samples.points), count_shards(mesh, sample_axes)
     rows = padded_rows(clf.samples, num_rows + -num_rows % num_shards)
-    rows = jax.device_put(rows, NamedSharding(mesh, split(sample_axes)))
+    rows = jax.device_put(rows, NamedSharding(storage_mesh(mesh), split(sample_axes)))
     return place(replace(clf, samples=replace(clf.samples, **rows)), mesh, query_axes, sample_axes)
 
 
 def place(clf: Classifier, mesh: Mesh, query_axes: Axes, sample_axes: Axes) -> ShardedClassifier:
     """Finishes a classifier whose rows, if they are to be split, already lie on their devices."""
+    stored = storage_mesh(mesh)
 
     def replicate(tree: Any) -> Any:
         if mesh.is_multi_process and not checks.is_traced(tree):
             tree = jax.device_get(tree)
-        return jax.device_put(tree, NamedSharding(mesh, split(())))
+        return jax.device_put(tree, NamedSharding(stored, split(())))
 
     samples = clf.samples
     if sample_axes:
         samples = replace(samples, _origin=replicate(samples._origin), _blocks=None)
-        samples = replace(samples, _blocks=_arrange_shards(samples, mesh, sample_axes))
+        samples = replace(samples, _blocks=_arrange_shards(samples, stored, sample_axes))
     else:
         samples = replicate(samples)
     method = replicate(clf.method)
     summary = replicate(clf._summary)
     if summary is None and sample_axes:
-        summary = _summarise_shards(method, samples, mesh, sample_axes)
+        summary = _summarise_shards(method, samples, stored, sample_axes)
     return assemble(
         ShardedClassifier,
         method=method,
@@ -131,7 +128,9 @@ def checked_axes(mesh: Mesh, queries: AxisNames, samples: AxisNames) -> tuple[Ax
     checks.require_instance(mesh, "mesh", Mesh, "jax.make_mesh((4,), ('devices',))")
 
     def as_axes(names: AxisNames, argument: str) -> Axes:
-        axes = () if names is None else tuple(names) if isinstance(names, list | tuple) else (names,)
+        axes = (
+            () if names is None else tuple(names) if isinstance(names, list | tuple) else (names,)
+        )
         for axis in axes:
             checks.require_option(axis, argument, mesh.axis_names)
         return axes
@@ -157,6 +156,21 @@ def split(axes: Axes) -> PartitionSpec:
     return PartitionSpec(axes) if axes else PartitionSpec()
 
 
+def storage_mesh(mesh: Mesh) -> Mesh:
+    """The mesh on which to place a model's arrays."""
+    return mesh if jax.sharding.get_abstract_mesh().explicit_axes else _untyped(mesh)
+
+
+def _untyped(mesh: Mesh) -> Mesh:
+    """The same devices with automatic axes. Under explicit ones, `grad` needs `jax.set_mesh`."""
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+
+def _typed_shardings_in_use(x: Array) -> bool:
+    meshes = jax.sharding.get_abstract_mesh(), jax.typeof(x).sharding.mesh
+    return any(mesh.explicit_axes for mesh in meshes)
+
+
 def _sample_specs(samples: Samples, axes: Axes) -> Samples:
     specs = jax.tree.map(lambda _: split(axes), samples)
     return specs if samples._origin is None else replace(specs, _origin=split(()))
@@ -164,7 +178,7 @@ def _sample_specs(samples: Samples, axes: Axes) -> Samples:
 
 @functools.partial(jax.jit, static_argnames=("mesh", "axes"))
 def _arrange_shards(samples: Samples, mesh: Mesh, axes: Axes) -> Blocks:
-    def on_device(labels: Array) -> Blocks:
+    def on_device(labels: Array | None) -> Blocks:
         return replace(arrange(labels, samples.num_classes), axis=axes)
 
     return jax.shard_map(

@@ -59,7 +59,7 @@ def solve(distances: Array, weights: Array, radius: Array, max_steps: int) -> Re
         return _optimise(*problem, max_steps=max_steps)
 
     @optimise.defjvp
-    def _(*_: Any) -> Any:
+    def refuse(*_: Any) -> Any:
         raise NotImplementedError("The joint likelihood has first derivatives only.")
 
     def outputs(certificate: _Certificate, steps: Array, weights: Array) -> tuple[Array, ...]:
@@ -81,7 +81,7 @@ def solve(distances: Array, weights: Array, radius: Array, max_steps: int) -> Re
         return results, (d_value, *map(jnp.zeros_like, results[1:]))
 
     value, masses, gap, steps = optimum(distances, weights, radius)
-    _, accepted = _TOLERANCES[distances.dtype.name]
+    accepted = _TOLERANCES[distances.dtype.name][1]
     return Result(value, masses, gap, steps.astype(jnp.int32), gap <= accepted * len(masses))
 
 
@@ -127,7 +127,7 @@ def _interior_point(costs: Array, weights: Array, max_steps: Array) -> tuple[_Ce
 
     def advance(state: tuple[_Point, _Certificate, Array, Array]) -> tuple[Any, ...]:
         point, best, steps, stale = state
-        point = _predict_and_correct(point, padded_costs, weights)
+        point = _predict_and_correct(point, padded_costs, weights, best.gap)
         latest = _certify(point, costs, weights)
         better = latest.gap < best.gap
         return point, _choose(better, latest, best), steps + 1, jnp.where(better, 0, stale + 1)
@@ -143,12 +143,21 @@ def _start(costs: Array, weights: Array) -> _Point:
     count = costs.shape[1] - 1
     moving = jnp.minimum(1 / (count + 1), 1 / (2 * count * costs[:, :-1]))
     shares = jnp.concatenate([moving, 1 - moving.sum(1, keepdims=True)], 1)
-    price = jnp.asarray(2 * count, costs.dtype)
-    # Rewards this low keep the rents small, and so the start well centred, at any radius.
-    rewards = jnp.minimum(1 / matmul(weights, moving), count + price * costs[:, :-1].min(0) / 2)
-    reduced_costs = 2 * count + price * costs - jnp.pad(rewards, (0, 1))
+    rewards = 1 / matmul(weights, moving)
+    # At a price that makes every costly move a loss, the rents start small at any radius.
+    break_even = jnp.max(rewards / nonzero(costs[:, :-1]), where=costs[:, :-1] > 0, initial=count)
+    price = 2 * jnp.minimum(break_even, 1e4 * count)
+    net_costs = price * costs - jnp.pad(rewards, (0, 1))
+    reduced_costs = (
+        net_costs + price * _evenness(weights)[:, None] - 2 * net_costs.min(1, keepdims=True)
+    )
     unspent = 1 - matmul(weights, shares * costs).sum()
     return _Point(shares, reduced_costs, unspent, price, rewards)
+
+
+def _evenness(weights: Array) -> Array:
+    """Factors that give every row the same barrier, so that light rows do not block the steps."""
+    return jnp.where(weights > 0, jnp.minimum(1 / nonzero(weights * (weights > 0).sum()), 1e8), 1)
 
 
 def _certify(point: _Point, costs: Array, weights: Array) -> _Certificate:
@@ -163,7 +172,7 @@ def _certify(point: _Point, costs: Array, weights: Array) -> _Certificate:
     return _Certificate(jnp.maximum(gap, 0), shares, best_scale * price, best_scale * rents)
 
 
-def _predict_and_correct(point: _Point, costs: Array, weights: Array) -> _Point:
+def _predict_and_correct(point: _Point, costs: Array, weights: Array, gap: Array) -> _Point:
     """One step of Mehrotra's method."""
     direction = _factor_newton_system(point, costs, weights)
     zero = jnp.zeros_like(point.price)
@@ -176,9 +185,14 @@ def _predict_and_correct(point: _Point, costs: Array, weights: Array) -> _Point:
     reach = _longest_step(point, affine)
     now = complementarity(point)
     progress = complementarity(_move(point, affine, reach)) / now
-    centre = now * jnp.clip(progress**2, 0.02, 1)
+    # Aiming far below the certified gap would only make the next system singular.
+    centre = jnp.maximum(now * jnp.clip(progress**2, 0.02, 1), 0.03 * gap / costs.shape[1])
+    # At a small radius a few rows carry the objective. Keeping them further from the boundary
+    # takes fewer steps, and leaves a system that float32 can solve.
+    importance = matmul(point.shares[:, :-1], point.rewards)
+    importance = (_evenness(weights) + importance / matmul(weights, importance)) / 2
     step = direction(
-        centre - reach * affine.shares * affine.reduced_costs,
+        centre * importance[:, None] - reach * affine.shares * affine.reduced_costs,
         centre - reach * affine.unspent * affine.price,
     )
     return _move(point, step, 0.98 * _longest_step(point, step))
@@ -208,12 +222,18 @@ def _factor_newton_system(point: _Point, costs: Array, weights: Array) -> Any:
     scale = lax.rsqrt(jnp.diag(matrix))
     jitter = 8 * jnp.finfo(costs.dtype).eps * jnp.eye(len(matrix), dtype=costs.dtype)
     cholesky = jax.scipy.linalg.cho_factor(matrix * scale * scale[:, None] + jitter)
+    # Rounding carries the reduced costs away from their definition, and each step brings them back.
+    drift = deviation(price * costs - jnp.pad(rewards, (0, 1)) - reduced_costs)
+    noise = 4 * jnp.finfo(costs.dtype).eps * (price * costs + jnp.pad(rewards, (0, 1)))
+    drift = deviation(
+        jnp.where(jnp.abs(drift) > noise + (mix * noise).sum(1, keepdims=True), drift, 0)
+    )
     overspent = matmul(weights, shares * costs).sum() - 1
 
     def direction(target: Array, budget_target: Array) -> _Point:
         wanted = target / reduced_costs - shares
         surplus = wanted.sum(1, keepdims=True) + shares.sum(1, keepdims=True) - 1
-        at_fixed_prices = wanted - mix * surplus
+        at_fixed_prices = wanted - mix * surplus - ease * drift
         right_side = jnp.append(
             1 / rewards - masses - matmul(weights, at_fixed_prices)[:-1],
             matmul(weights, at_fixed_prices * costs).sum() + overspent + budget_target / price,
@@ -225,7 +245,7 @@ def _factor_newton_system(point: _Point, costs: Array, weights: Array) -> Any:
         )
         return _Point(
             at_fixed_prices - ease * change,
-            change + surplus / ease.sum(1, keepdims=True),
+            change + drift + surplus / ease.sum(1, keepdims=True),
             (budget_target - unspent * d_price) / price - unspent,
             d_price,
             d_rewards,

@@ -9,7 +9,8 @@ differentiated through a sort or a loop.
 Distances are `[blocks, BLOCK, Q]`, weights broadcast to them, and results are `[groups, Q]`.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +21,9 @@ from optlik_jax._src.solvers import search, sort
 from optlik_jax._src.tiling import keep
 
 SOLVERS = ("auto", "sort", "search")
+Focus: TypeAlias = Callable[[Array], Array]
+# More than the relative change in a distance when the backward pass computes it again.
+_ROUNDING = 1e-5
 
 
 class _Cut(NamedTuple):
@@ -30,9 +34,19 @@ class _Cut(NamedTuple):
     cost: Array
 
 
-def value(distances: Array, weights: Array, radius: Array, blocks: Blocks, solver: str) -> Array:
-    """The optimal value for weights normalised within each group, and 0 for an empty group."""
-    total, cut, partial = _solve(distances, weights, radius, blocks, solver)
+def value(
+    distances: Array,
+    weights: Array,
+    radius: Array,
+    blocks: Blocks,
+    solver: str,
+    focus: Focus | None = None,
+) -> Array:
+    """The optimal value for weights normalised within each group, and 0 for an empty group.
+
+    `focus` is given a mask of the distances whose derivatives matter, and returns the distances.
+    """
+    total, cut, partial = _solve(distances, weights, radius, blocks, solver, focus)
     moved = jnp.where(jnp.isinf(cut.threshold), total - cut.weight, cut.weight + partial)
     share = moved / nonzero(total)
     share -= lax.stop_gradient(jnp.maximum(share - 1, 0))  # Rounding must not exceed 1.
@@ -49,7 +63,12 @@ def moved(distances: Array, weights: Array, radius: Array, blocks: Blocks, solve
 
 
 def _solve(
-    distances: Array, weights: Array, radius: Array, blocks: Blocks, solver: str
+    distances: Array,
+    weights: Array,
+    radius: Array,
+    blocks: Blocks,
+    solver: str,
+    focus: Focus | None = None,
 ) -> tuple[Array, _Cut, Array]:
     """Gives each group's weight, its cut, and the weight that moves from the threshold itself."""
     total = blocks.sum(weights)
@@ -63,7 +82,11 @@ def _solve(
         found = lax.platform_dependent(
             *problem, blocks, cpu=search.threshold, default=sort.threshold
         )
-    cut = keep(_cut_at(distances, weights, keep(found), blocks))
+    found = keep(found)
+    if focus is not None:
+        reach = jnp.where(jnp.isinf(found), -1, found * (1 + _ROUNDING))
+        distances = focus(lax.stop_gradient(distances) <= blocks.spread(reach))
+    cut = keep(_cut_at(distances, weights, found, blocks))
     binding = jnp.isfinite(cut.threshold)
     left = jnp.where(binding, radius, 0) * total - jnp.where(binding, cut.cost, 0)
     return total, cut, left / jnp.where(binding, cut.threshold, 1)

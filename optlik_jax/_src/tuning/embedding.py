@@ -91,10 +91,12 @@ def _discriminants(
     components = (features - mean) @ axes.T
     moments = components.T @ (weights[:, None] * targets)
 
+    own_share = weights[:, None] / weights.sum()  # The intercept's part of the leverage.
+
     def regress(ridge: float) -> tuple[np.ndarray, np.ndarray]:
         shrinkage = 1 / (singular**2 + ridge)
         coefficients = shrinkage[:, None] * moments
-        leverage = (weights * (components**2 @ shrinkage))[:, None]
+        leverage = own_share + (weights * (components**2 @ shrinkage))[:, None]
         return coefficients, (components @ coefficients - leverage * targets) / (1 - leverage)
 
     def held_out_error(ridge: float) -> float:
@@ -102,6 +104,8 @@ def _discriminants(
 
     ridges = np.geomspace(0.1, 3 * len(features), _RIDGES_TRIED)
     coefficients, held_out = regress(min(ridges, key=held_out_error))
+    # Dropping a row moves the intercept away from its class. Only the slopes are wanted.
+    held_out += targets * own_share / (1 - own_share)
     explained, rotation = np.linalg.eigh(moments.T @ coefficients)
     explained, rotation = explained[::-1][:count].clip(0), rotation[:, ::-1][:, :count]
     strength = np.sqrt(explained / max(explained[0], 1e-9)) * (explained > 1e-9)

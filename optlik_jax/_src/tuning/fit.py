@@ -93,7 +93,14 @@ def fit(
         clf = _train(method, training, None, rng, progress)
         method = clf.method
     prior, temperature = jax.device_put((clf.prior, clf.temperature))
-    return replace(clf, method=method, samples=samples, prior=prior, temperature=temperature, _summary=_summary(clf, samples))
+    return replace(
+        clf,
+        method=method,
+        samples=samples,
+        prior=prior,
+        temperature=temperature,
+        _summary=_summary(clf, samples),
+    )
 
 
 def _summary(trained: Classifier, samples: Samples) -> Any:

@@ -104,7 +104,9 @@ def validation_rows(samples: Samples, validation: Samples | tuple[ArrayLike, Arr
 def row_losses(loss: Loss, logits: Array, rows: Rows) -> Array:
     """The weighted loss of each row. Their mean is the objective."""
     floor = jax.lax.stop_gradient(logits.max(-1, keepdims=True)) - _IMPOSSIBLE_MARGIN
-    losses = jnp.asarray(loss(jnp.where(jnp.isneginf(logits), floor, logits), rows.labels))
+    losses = jnp.asarray(
+        loss(jnp.where(jnp.isneginf(logits), floor, logits), jnp.asarray(rows.labels))
+    )
     if losses.shape not in ((), rows.labels.shape):
         raise ValueError(
             f"loss must return one value for each row, {rows.labels.shape}, got {losses.shape}."

@@ -97,7 +97,14 @@ def tune(
     probe = judge.subset(_SCANNED_ROWS, rng)
     first, centre = start.best_start(_candidates(clf, learn, probe), probe, learn)
     last, history = descend(
-        first, centre, learn, objective, steps=steps, rng=rng, progress=progress, optimizer=optimizer
+        first,
+        centre,
+        learn,
+        objective,
+        steps=steps,
+        rng=rng,
+        progress=progress,
+        optimizer=optimizer,
     )
 
     outcomes = [(found, judge.evaluate(found)[1]) for found in (last, jax.device_put(first))]
@@ -151,7 +158,9 @@ def _objective(
     batch_size: int | None,
 ) -> Objective:
     samples = clf.samples
-    rows = leave_one_out_rows(samples) if validation is None else validation_rows(samples, validation)
+    rows = (
+        leave_one_out_rows(samples) if validation is None else validation_rows(samples, validation)
+    )
     if not len(rows.labels):
         raise ValueError(
             "There is no row to tune on. Leave-one-out needs a class with two samples, and "
