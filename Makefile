@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 .PHONY: demo test lint notebooks bench
 
@@ -9,7 +10,8 @@ demo: $(VENV)/.has-sklearn
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST) -m kernels
+	$(PYTEST) -m "not kernels" --quick-compile
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -19,7 +19,7 @@ METRICS = {
     "L2": (ol.L2(), faiss.METRIC_L2, "euclidean"),
 }
 # The sorts and the NumPy loop cost the same for every query, so they get only this many pairs.
-SLOW_PAIRS = 2_000_000
+SLOW_PAIRS = 400_000
 
 
 def knapsack(ordered, radius, count, xp=np):
@@ -93,7 +93,7 @@ def measure(metric, features, sizes, movers, num_queries, everything):
 
     radii = np.float32([radius_for(points) for points in classes])
     samples = ol.Samples(np.concatenate(classes), np.repeat(np.arange(len(sizes)), sizes))
-    on_device, few = jnp.asarray(x), x[: max(16, SLOW_PAIRS // sum(sizes))]
+    on_device, few = jnp.asarray(x), x[: max(8, SLOW_PAIRS // sum(sizes))]
 
     def library(solver, queries):
         method = ol.Wasserstein(radii, METRICS[metric][0], solver)

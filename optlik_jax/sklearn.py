@@ -8,7 +8,7 @@ import numpy as np
 from optlik_jax._src import checks
 from optlik_jax._src.checks import ArrayLike
 from optlik_jax._src.methods.base import DistanceMethod, Method
-from optlik_jax._src.padding import to_standard_size
+from optlik_jax._src.padding import to_standard_size, without_repeats
 from optlik_jax._src.pytree import replace
 from optlik_jax._src.serving.batches import predict_batches
 from optlik_jax._src.tuning.fit import fit
@@ -66,8 +66,8 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
         scale = getattr(getattr(clf.method, "metric", None), "scale", None)
         if scale is not None:
             self.feature_scales_ = np.array(scale)[: X.shape[1]]
-        # Folds of slightly different sizes then share one compiled program.
-        self._padded = replace(clf, samples=to_standard_size(clf.samples))
+        # Folds of similar sizes then share one program, and weights round exactly as copies do.
+        self._padded = replace(clf, samples=to_standard_size(without_repeats(clf.samples)))
         return self
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:

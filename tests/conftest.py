@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import matplotlib
 import pytest
@@ -6,17 +10,26 @@ jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick-compile", action="store_true", help="trade run time for compile time")
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time, and XLA's older code generator halves it."""
+    if config.getoption("quick_compile") and "XLA_FLAGS" not in os.environ:
+        flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+        # A flag that this XLA does not know would abort the process.
+        probe = [sys.executable, "-c", "import jax; jax.devices()"]
+        if subprocess.run(probe, env=os.environ | flags, capture_output=True).returncode == 0:
+            os.environ.update(flags)
+
+
 @pytest.fixture(autouse=True, scope="module")
-def quick_compilation(request):
-    """Compiling is most of the suite's time, so XLA optimises only where a module asks for it."""
-    optimise = getattr(request.module, "OPTIMISE", False) or request.config.getoption("optimise")
-    jax.config.update("jax_disable_most_optimizations", not optimise)
+def compiler_effort(request):
+    quick = request.config.getoption("quick_compile") and not hasattr(request.module, "LONG_RUNS")
+    jax.config.update("jax_disable_most_optimizations", quick)
     yield
     jax.clear_caches()
-
-
-def pytest_addoption(parser):
-    parser.addoption("--optimise", action="store_true", help="compile every test as for a user")
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
 
-OPTIMISE = True
+pytestmark = pytest.mark.kernels
 
 
 def weighted_norm(scale, a, b):

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -41,7 +42,9 @@ def test_a_new_process_predicts_identically(tmp_path):
     np.save(tmp_path / "x.npy", POINTS + 0.1)
     program = "import numpy as np, optlik_jax as ol\n"
     program += "np.save('p.npy', ol.load('model.npz').predict_proba(np.load('x.npy')))"
-    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+    unoptimised = jax.config.read("jax_disable_most_optimizations")
+    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": str(unoptimised)}
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=environment, check=True)
     assert_array_equal(np.load(tmp_path / "p.npy"), CLASSIFIER.predict_proba(POINTS + 0.1))
 
 

@@ -8,7 +8,8 @@ from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
 
-OPTIMISE = True
+pytestmark = pytest.mark.kernels
+
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
 both_solvers = pytest.mark.parametrize("solver", ["sort", "search"])
 

@@ -18,7 +18,7 @@ def posterior(log_likelihood: ArrayLike, prior: ArrayLike | None = None) -> Arra
         prior: `[C]` or `[..., C]`, non-negative. It is normalised, and uniform by default.
 
     Example:
-        >>> print(ol.posterior(jnp.log(jnp.array([0.3, 0.1]))).round(2))
+        >>> print(ol.posterior(jnp.log(jnp.array([0.3, 0.1]))))
         [0.75 0.25]
     """
     return _posterior(*_checked(log_likelihood, prior))
@@ -46,8 +46,8 @@ def elbo(
         `[...]`.
 
     Example:
-        >>> print(jnp.exp(ol.elbo(jnp.log(jnp.array([0.75, 0.25])))).round(2))
-        0.5
+        >>> print(f"{ol.elbo(np.log([0.75, 0.25])):.3f}")
+        -0.693
     """
     log_likelihood, prior = _checked(log_likelihood, prior)
     if q is not None:

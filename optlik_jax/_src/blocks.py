@@ -17,8 +17,11 @@ from optlik_jax._src.numerics import fused_sum, nonzero
 from optlik_jax._src.pytree import Pytree, static
 
 BLOCK = 16
+# Tiles hold a multiple of this many queries, which fills a CPU's vector registers.
+LANES = 16
 # Blocks added one after another. Longer runs would lose float32 accuracy at a million rows.
 _RUN = 256
+_FEW_GROUPS = 2
 
 
 class Blocks(Pytree):
@@ -55,7 +58,14 @@ class Blocks(Pytree):
 
     def spread(self, per_group: Array) -> Array:
         """Gives each block its group's value, shaped to broadcast over rows."""
-        return per_group.at[self.groups].get(mode="promise_in_bounds")[:, None]
+        if self.num_groups > _FEW_GROUPS or per_group.shape[-1] % LANES:
+            return per_group.at[self.groups].get(mode="promise_in_bounds")[:, None]
+        # Unlike a gather, these selections fuse into the loop that reads them, given full lanes.
+        spread = per_group[0][None, None]
+        groups = self.groups.reshape(-1, *[1] * per_group.ndim)
+        for group in range(1, self.num_groups):
+            spread = jnp.where(groups == group, per_group[group], spread)
+        return spread
 
     def sum(self, packed: Array) -> Array:
         """The sum over each group's rows."""

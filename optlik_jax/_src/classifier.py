@@ -30,7 +30,7 @@ class Classifier(Pytree):
     Example:
         >>> samples = ol.Samples([0.0, 1.0, 4.0, 5.0], labels=[0, 0, 1, 1])
         >>> clf = ol.Classifier(ol.Wasserstein(0.1), samples)
-        >>> print(clf.predict([0.5, 4.5]), clf.predict_proba(1.75).round(2))
+        >>> print(clf.predict([0.5, 4.5]), clf.predict_proba(1.75))
         [0 1] [0.75 0.25]
     """
 

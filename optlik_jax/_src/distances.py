@@ -60,12 +60,14 @@ def squared_norms(linear: Callable[[Any, Array], Array], params: Any, points: Ar
     centre = lax.stop_gradient(points.mean(0))
     mapped = linear(params, points - centre)
     norms = jnp.square(mapped).sum(1)[:, None]
+    # With these two columns the product adds the norms as well, which saves a pass each way.
+    extended = jnp.concatenate([mapped, norms, jnp.ones_like(norms)], 1)
     fixed_params, fixed_points = lax.stop_gradient((params, points.reshape(-1, BLOCK, len(centre))))
 
     def distances(x: Array) -> Array:
         mapped_x = linear(params, x - centre)
         norms_x = jnp.square(mapped_x).sum(1)
-        estimate = norms + norms_x + matmul(mapped, -2 * mapped_x.T)
+        estimate = matmul(extended, jnp.vstack([-2 * mapped_x.T, jnp.ones_like(norms_x), norms_x]))
 
         def exact(block: Array) -> Array:
             differences = fixed_points[block][:, None] - lax.stop_gradient(x)
@@ -89,7 +91,7 @@ def _repair(estimate: Array, norms: Array, norms_x: Array, exact: DistanceFn) ->
     def trusted(estimate: Array, norms: Array) -> Array:
         return estimate > _TRUSTED_SHARE * (norms + norms_x)
 
-    suspect = fused_sum(jnp.where(trusted(estimate, norms), 0, 1).astype(norms.dtype), 1).any(1)
+    suspect = fused_sum((~trusted(estimate, norms)).astype(norms.dtype), 1).any(1)
     (blocks,) = jnp.nonzero(suspect, size=len(suspect))
 
     def repair_block(i: Array, squares: Array) -> Array:

@@ -24,7 +24,7 @@ def kl_radius(num_samples: ArrayLike, beta: ArrayLike, num_classes: int = 1) -> 
         num_classes: `C`.
 
     Example:
-        >>> print(ol.kl_radius(100, 0.05, num_classes=2).round(4))
+        >>> print(f"{ol.kl_radius(100, 0.05, num_classes=2):.4f}")
         0.0369
     """
     return _log_ratio(beta, num_classes) / _sample_counts(num_samples)
@@ -46,7 +46,7 @@ def wasserstein_radius(
         diameter: the largest distance between two possible observations.
 
     Example:
-        >>> print(ol.wasserstein_radius(100, 0.05, num_classes=2, diameter=20).round(2))
+        >>> print(f"{ol.wasserstein_radius(100, 0.05, num_classes=2, diameter=20):.2f}")
         2.72
     """
     ratio = _log_ratio(beta, num_classes) / _sample_counts(num_samples)

@@ -70,7 +70,7 @@ def solve_joint(
 
     Example:
         >>> solution = ol.solve_joint(ol.Wasserstein(0.5), [0.0], [-1.0, 1.0])
-        >>> print(solution.masses.round(3), solution.converged)
+        >>> print(solution.masses, solution.converged)
         [0.25 0.25] True
     """
     samples = as_samples(samples)
@@ -105,7 +105,7 @@ def joint_log_likelihood(
 
     Example:
         >>> value = ol.joint_log_likelihood(ol.Wasserstein(0.5), [0.0], [-1.0, 1.0])
-        >>> print(jnp.exp(value).round(4))
+        >>> print(f"{jnp.exp(value):.4f}")
         0.0625
     """
     solution = solve_joint(method, samples, observations, max_steps=max_steps)

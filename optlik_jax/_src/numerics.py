@@ -21,12 +21,22 @@ def safe_log(x: Array) -> Array:
 
 def safe_sqrt(x: Array) -> Array:
     """`sqrt(x)`, with derivative 0 at 0."""
-    return unless_differentiated(jnp.sqrt, lambda x: jnp.where(x == 0, 0, jnp.sqrt(nonzero(x))))(x)
+    return unless_differentiated(jnp.sqrt, lambda x: jnp.sqrt(nonzero(x)) * (x != 0))(x)
 
 
 def nonzero(x: Array) -> Array:
     """Replaces 0 by 1, for a divisor whose numerator is 0 wherever it is."""
-    return jnp.where(x == 0, 1, x)
+    return x + (x == 0)
+
+
+def masked(x: Array, mask: Array) -> Array:
+    """`where(mask, x, 0)` for `x >= 0`, without a constant as large as `x`.
+
+    Under `grad`, JAX moves such constants out of loops, and every pass then reads them from memory.
+    """
+    return (
+        with_derivatives_of(lambda x: x, lambda x: jnp.minimum(x, jnp.finfo(x.dtype).max))(x) * mask
+    )
 
 
 def to_bits(x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Rows of weight 0 that bring samples to a wanted size without changing any result."""
+"""Changes to the number of rows of samples that change no likelihood."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from optlik_jax._src import checks
 from optlik_jax._src.blocks import arrange
 from optlik_jax._src.pytree import replace
-from optlik_jax._src.samples import Samples
+from optlik_jax._src.samples import Samples, host_points
 
 _ROW_FIELDS = ("points", "labels", "weights", "_residuals")
 
@@ -24,6 +24,18 @@ def padded_rows(samples: Samples, num_rows: int) -> dict[str, Any]:
         return xp.pad(xp.asarray(array), widths, mode="constant" if name == "weights" else "edge")
 
     return {name: pad(name, array) for name, array in rows.items() if array is not None}
+
+
+def without_repeats(samples: Samples) -> Samples:
+    """Sorts the rows, merges equal ones and drops those of weight 0, for `to_standard_size`."""
+    weights = np.asarray(samples.weights)
+    used = np.flatnonzero(weights)
+    table = np.c_[np.asarray(samples.labels), host_points(samples)][used]
+    _, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    rows = {name: getattr(samples, name) for name in _ROW_FIELDS}
+    rows = jax.tree.map(lambda array: np.asarray(array)[used[first]], rows)
+    rows["weights"] = np.bincount(group.ravel(), weights[used]).astype(weights.dtype)
+    return replace(samples, **rows, _blocks=None)
 
 
 def to_standard_size(samples: Samples) -> Samples:

@@ -4,6 +4,7 @@ Few samples move in a Wasserstein problem, and the distances to the others have 
 the backward pass is a matrix product anyway, but under L1 it costs several times the distances.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -19,8 +20,8 @@ from optlik_jax._src.numerics import with_derivatives_of
 # distances, whose derivatives need to be right only where the mask is true.
 Focus: TypeAlias = Callable[[Array, Array, Array], Array]
 
-# The list has room for one sample in this many. A tile in which a query needs more goes dense.
-_SPARSITY = 12
+# Lists have room for one sample in this many. A tile in which a query needs more goes dense.
+_SPARSITIES = (64, 12)
 _FEWEST_POINTS = 1024
 
 
@@ -41,10 +42,10 @@ def focus_l1(points: Array, weights: Array | None) -> Focus:
 def _distances_on_mask(
     values: Array, mask: Array, points: Array, x: Array, weights: Array | None
 ) -> Array:
-    room = len(points) // _SPARSITY
-    words = jnp.where(mask, 1 << jnp.arange(BLOCK, dtype=jnp.int32)[:, None], 0).sum(1).T
+    rooms = [len(points) // sparsity for sparsity in _SPARSITIES]
+    words = (mask * (1 << jnp.arange(BLOCK, dtype=jnp.int32)[:, None])).sum(1, dtype=jnp.int32).T
 
-    def listed() -> Array:
+    def listed(room: int) -> Array:
         rows, used = jax.vmap(lambda words: _set_bits(words, room))(words)
         terms = distances.absolute(points[rows] - x[:, None])
         sums = jnp.where(used, (terms if weights is None else terms * weights).sum(-1), 0)
@@ -57,9 +58,11 @@ def _distances_on_mask(
     def dense() -> Array:
         return distances.sum_over_features(distances.absolute, points, weights)(x)
 
-    fits = (lax.population_count(words).sum(1) <= room).all()
-    # Checkpoints keep each branch from writing out residuals for the other.
-    return lax.cond(fits, jax.checkpoint(listed), jax.checkpoint(dense)).reshape(values.shape)
+    needed = lax.population_count(words).sum(1).max()
+    ways = [*(functools.partial(listed, room) for room in rooms), dense]
+    # Checkpoints keep each branch from writing out residuals for the others.
+    chosen = lax.switch((needed > jnp.array(rooms)).sum(), [jax.checkpoint(way) for way in ways])
+    return chosen.reshape(values.shape)
 
 
 def _set_bits(words: Array, room: int) -> tuple[Array, Array]:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+from optlik_jax._src.blocks import LANES
+
 _KEPT = "optlik_jax.kept"
 
 
@@ -19,7 +21,7 @@ def keep(per_query: Any) -> Any:
 def tile_size(width: int) -> int:
     """How many queries to take at once, when each needs `width` numbers of working memory."""
     if jax.default_backend() == "cpu":
-        numbers, least, most = 2**19, 16, 256  # Stay in cache, yet give every core a share.
+        numbers, least, most = 2**19, LANES, 256  # Stay in cache, yet give every core a share.
     else:
         numbers, least, most = 2**24, 8, 8192  # Give each kernel launch enough work.
     return max(least, min(most, 2 ** (numbers // width).bit_length() // 2))
@@ -41,7 +43,7 @@ def map_tiles(function: Callable[[Any], Array], queries: Any, width: int) -> Arr
         one = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), queries)
         result = jax.eval_shape(function, one)
         return jnp.zeros((0, *result.shape[:-1]), result.dtype)
-    size = min(count, tile_size(width))
+    size = min(count if count < LANES // 4 else count + -count % LANES, tile_size(width))
 
     def into_tiles(array: Array) -> Array:
         padding = [(0, -count % size)] + [(0, 0)] * (array.ndim - 1)

@@ -106,7 +106,7 @@ class DistanceMethod(Method):
             distances = distances_to(x).reshape(*blocks.slots.shape, len(x))
             kept = weights
             if left_out is not None:
-                kept = jnp.where(blocks.slots[..., None] == left_out, 0, weights)
+                kept = weights * (blocks.slots[..., None] != left_out)
             return Neighbours(distances, kept, blocks, functools.partial(focus, x, distances))
 
         return neighbours

@@ -63,8 +63,8 @@ class KL(_Divergence):
         radius: a scalar or `[C]`.
 
     Example:
-        >>> print(ol.likelihood(ol.KL(0.1), [0, 1], [0, 7]).round(3))
-        [0.713 0.095]
+        >>> print(ol.likelihood(ol.KL(0.1), [0, 1], [0, 7]))
+        [0.7129 0.0952]
     """
 
     def _mass(self, p: Array, radius: Array) -> Array:
@@ -125,8 +125,8 @@ class FDivergence(_Divergence):
 
     Example:
         >>> pearson = ol.FDivergence(1.0, lambda t: (t - 1) ** 2)
-        >>> print(ol.likelihood(pearson, [0, 1], 7).round(3))
-        0.5
+        >>> print(ol.likelihood(pearson, [0, 1], [7]))
+        [0.5]
     """
 
     f: Generator = static()

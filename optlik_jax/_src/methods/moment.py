@@ -37,7 +37,7 @@ class Moment(Method):
         ridge: a non-negative scalar, in the squared units of the features.
 
     Example:
-        >>> print(ol.likelihood(ol.Moment(), [-1.0, 1.0], [0.0, 2.0]).round(3))
+        >>> print(ol.likelihood(ol.Moment(), [-1.0, 1.0], [0.0, 2.0]))
         [1.  0.2]
     """
 

@@ -16,7 +16,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from optlik_jax._src.blocks import Blocks
-from optlik_jax._src.numerics import from_bits, nonzero, tangent_of, to_bits, unless_differentiated
+from optlik_jax._src.numerics import (
+    from_bits,
+    masked,
+    nonzero,
+    tangent_of,
+    to_bits,
+    unless_differentiated,
+    with_derivatives_of,
+)
 from optlik_jax._src.solvers import search, sort
 from optlik_jax._src.tiling import keep
 
@@ -93,29 +101,40 @@ def _solve(
 
 
 def _cut(distances: Array, weights: Array, threshold: Array, blocks: Blocks) -> _Cut:
-    beyond = distances >= blocks.spread(threshold)  # False for NaN, which so reaches the cost.
-    counted = beyond == blocks.spread(jnp.isinf(threshold))
-    return _Cut(
-        threshold,
-        blocks.sum(jnp.where(counted, weights, 0)),
-        blocks.sum(weights * jnp.where(beyond, 0, distances)),
-    )
+    below = ~(distances >= blocks.spread(threshold))  # True for NaN, which so reaches the cost.
+    return _cut_from_masks(distances, weights, threshold, blocks, below)
 
 
-def _smooth_cut(distances: Array, weights: Array, threshold: Array, blocks: Blocks) -> _Cut:
-    """`_cut` with the threshold as a function of the distances that are tied at it."""
-    below, tied = _classify(distances, weights, threshold, blocks)
+def _cut_from_masks(
+    distances: Array,
+    weights: Array,
+    threshold: Array,
+    blocks: Blocks,
+    below: Array,
+    tied: Array | None = None,
+) -> _Cut:
+    """Given `tied`, the threshold is a function of the distances that are tied at it."""
+    if tied is not None:
+        shift = blocks.sum(weights * tangent_of(masked(distances, tied)))
+        threshold += shift / nonzero(blocks.sum(weights * tied))
     counted = below != blocks.spread(jnp.isinf(threshold))
-    # The tied rows are equally far, so only their distances move the threshold.
-    shifts = jnp.where(tied, weights * tangent_of(jnp.where(tied, distances, 0)), 0)
-    return _Cut(
-        threshold + blocks.sum(shifts) / nonzero(blocks.sum(jnp.where(tied, weights, 0))),
-        blocks.sum(jnp.where(counted, weights, 0)),
-        blocks.sum(weights * jnp.where(below | jnp.isnan(distances), distances, 0)),
-    )
+    cost = blocks.sum(weights * masked(distances, below))
+    return _Cut(threshold, blocks.sum(weights * counted), cost)
 
 
-_cut_at = unless_differentiated(_cut, _smooth_cut)
+def _forward_cut(distances: Array, weights: Array, threshold: Array, blocks: Blocks) -> _Cut:
+    at = blocks.spread(threshold)
+    tied = distances == blocks.spread(jnp.where(jnp.isinf(threshold), -1, threshold))
+    return _cut_from_masks(distances, weights, threshold, blocks, ~(distances >= at), tied)
+
+
+def _backward_cut(distances: Array, weights: Array, threshold: Array, blocks: Blocks) -> _Cut:
+    masks = _classify(distances, weights, threshold, blocks)
+    return _cut_from_masks(distances, weights, threshold, blocks, *masks)
+
+
+# One function three times: each form does only the passes that its caller needs.
+_cut_at = unless_differentiated(_cut, with_derivatives_of(_backward_cut, _forward_cut))
 
 
 def _classify(
@@ -126,6 +145,6 @@ def _classify(
     The backward pass recomputes the distances, perhaps with other rounding, so "at" means nearest.
     """
     distances, threshold = lax.stop_gradient((distances, blocks.spread(threshold)))
-    miss = jnp.where(weights > 0, jnp.abs(distances - threshold), jnp.inf)
+    miss = jnp.abs(distances - threshold) + jnp.where(weights > 0, 0, jnp.inf)
     tied = (miss <= blocks.spread(from_bits(blocks.min(to_bits(miss))))) & jnp.isfinite(miss)
     return (distances < threshold) & ~tied, tied

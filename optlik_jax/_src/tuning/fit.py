@@ -164,7 +164,8 @@ def _train(
 
     objective = Objective(_resample(rows, _STEPS * _BATCH_SIZE, rng), loss, _BATCH_SIZE)
     scaled = isinstance(getattr(method, "metric", None), ScaledMetric)
-    penalty = Partial(_penalise_scales if scaled else _penalise_parameters, 1 / count)
+    strengths = _SCALE_PENALTY / count, _RADIUS_PENALTY / count
+    penalty = Partial(_penalise_scales if scaled else _penalise_parameters, strengths)
     return descend(
         clf, centre, learn, objective, steps=_STEPS, rng=rng, progress=progress, penalty=penalty
     )[0]
@@ -186,14 +187,14 @@ def _smoothed_log_loss(smoothing: Array, logits: Array, labels: Array) -> Array:
     return -(1 - smoothing) * own - smoothing * log_probabilities.mean(1)
 
 
-def _penalise_parameters(strength: Array, change: Change) -> Array:
+def _penalise_parameters(strengths: tuple[float, float], change: Change) -> Array:
     metric = sum(jnp.square(leaf).sum() for leaf in jax.tree.leaves(change.get("metric")))
     radii = jnp.square(change.get("class_radius", 0.0)).sum()
-    return strength * (_SCALE_PENALTY * metric + _RADIUS_PENALTY * radii)
+    return strengths[0] * metric + strengths[1] * radii
 
 
-def _penalise_scales(strength: Array, change: Change) -> Array:
+def _penalise_scales(strengths: tuple[float, float], change: Change) -> Array:
     """Measures scales against their own size, so that dropping a feature has a bounded cost."""
     factors = jnp.exp(change["metric"])
     unevenness = factors / jnp.sqrt(jnp.square(factors).mean()) - 1
-    return _penalise_parameters(strength, change | {"metric": unevenness})
+    return _penalise_parameters(strengths, change | {"metric": unevenness})

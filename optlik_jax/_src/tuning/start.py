@@ -78,7 +78,7 @@ def best_start(
 
 def prior_from_logits(logits: Array) -> Array:
     """A softmax in which only minus infinity gives 0."""
-    bounded = jnp.maximum(logits, logits.max() - _PRIOR_RANGE)
+    bounded = jnp.maximum(logits, lax.stop_gradient(logits).max() - _PRIOR_RANGE)
     return jax.nn.softmax(jnp.where(jnp.isneginf(logits), logits, bounded))
 
 
