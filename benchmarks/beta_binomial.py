@@ -74,8 +74,8 @@ def tuned(rng, repeats, count=10):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5000)
-    parser.add_argument("--tuned-repeats", type=int, default=200)
+    parser.add_argument("--repeats", type=int, default=2000)
+    parser.add_argument("--tuned-repeats", type=int, default=100)
     args = parser.parse_args()
     paper(np.random.default_rng(0), args.repeats)
     tuned(np.random.default_rng(1), args.tuned_repeats)

@@ -1,5 +1,7 @@
 """Classifiers as functions from `(x, y, x_test)` to probabilities."""
 
+import warnings
+
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
@@ -20,7 +22,8 @@ def forest(x, y, x_test):
 
 def svm(x, y, x_test):
     model = make_pipeline(StandardScaler(), SVC(probability=True, random_state=0))
-    return model.fit(x, y).predict_proba(x_test)
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # About `probability`.
+        return model.fit(x, y).predict_proba(x_test)
 
 
 def knn(x, y, x_test):

@@ -92,20 +92,10 @@ def fit(
         training = as_training(points if samples._origin is not None else points.astype(dtype))
         clf = _train(method, training, None, rng, progress)
         method = clf.method
-    prior, temperature = jax.device_put((clf.prior, clf.temperature))
-    return replace(
-        clf,
-        method=method,
-        samples=samples,
-        prior=prior,
-        temperature=temperature,
-        _summary=_summary(clf, samples),
-    )
-
-
-def _summary(trained: Classifier, samples: Samples) -> Any:
-    """The summary of the training rows serves for all the rows, unless their origins differ."""
-    return trained._summary if samples._origin is None else trained.method._summarise(samples)
+    assert method is not None
+    # The summary of the training rows serves for all the rows, unless their origins may differ.
+    summary = clf._summary if samples._origin is None else method._summarise(samples)
+    return replace(clf, method=method, samples=samples, _summary=summary)
 
 
 def _training_rows(
