@@ -43,6 +43,12 @@ def test_skewed_constant_and_noise_columns():
     assert np.mean(held_out(x, y).argmax(1) == y[TEST]) > 0.93
 
 
+def test_fine_structure_among_noise_columns():
+    x = np.random.default_rng(0).uniform(size=(1500, 10))
+    y = (5 * x[:, :2]).astype(int).sum(1) % 2
+    assert np.mean(ol.fit(x[:1200], y[:1200]).predict(x[1200:]) == y[1200:]) > 0.85
+
+
 def test_copies_equal_weights_and_zero_weights_equal_dropped_rows(plain):
     copies = np.resize([0, 1, 3], 120)
     repeated = ol.fit(X[TRAIN].repeat(copies, 0), Y[TRAIN].repeat(copies))

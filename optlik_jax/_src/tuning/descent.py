@@ -39,6 +39,7 @@ def descend(
     progress: bool | None,
     optimizer: optax.GradientTransformation | None = None,
     penalty: Callable[[Change], Array] | None = None,
+    hold: Collection[str] = (),
 ) -> tuple[Classifier, np.ndarray]:
     """Takes the steps, and returns the classifier with the batch loss before each step.
 
@@ -52,6 +53,7 @@ def descend(
         progress: whether to show a bar.
         optimizer: the default is Adam with a cosine decay.
         penalty: a `jax.tree_util.Partial` of the change, added to the loss.
+        hold: parts of the change that stay 0. Unlike a shorter `learn`, this needs no new trace.
     """
     decay = (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2
     rates = (decay if optimizer is None else np.ones(steps)).astype(np.float32)
@@ -64,8 +66,9 @@ def descend(
     with progress_bar(progress, steps, "tuning", "step") as bar:
         for rate, rows in zip(rates, objective.minibatches(rng), strict=False):
             before = change
+            by_part = {name: rate * (name not in hold) for name in change}
             change, state, loss = _step(
-                change, state, start, centre, rows, rate, penalty, objective.loss, optimizer
+                change, state, start, centre, rows, by_part, penalty, objective.loss, optimizer
             )
             losses.append(float(loss))
             if losses[-1] < least:
@@ -121,7 +124,7 @@ def _step(
     start: Classifier,
     centre: Array,
     rows: Rows,
-    rate: Array,
+    rates: dict[str, Array],
     penalty: Callable[[Change], Array] | None,
     loss: Loss,
     optimizer: optax.GradientTransformation,
@@ -135,7 +138,8 @@ def _step(
     updates, new_state = optax.with_extra_args_support(optimizer).update(
         grad, state, change, value=value, grad=grad, value_fn=total_loss
     )
-    new_change = optax.apply_updates(change, jax.tree.map(lambda update: rate * update, updates))
+    updates = {name: optax.tree.scale(rate, updates[name]) for name, rate in rates.items()}
+    new_change = optax.apply_updates(change, updates)
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(new_change)]).all()
     change, state = jax.tree.map(
         lambda new, old: jnp.where(finite, new, old), (new_change, new_state), (change, state)

@@ -29,6 +29,9 @@ _STEPS = 100
 _BATCH_SIZE = 128
 _SCANNED_ROWS = 512
 _SCANNED_RADII = 7
+# A scan whose loss is above this share of the prior's has found nothing. Then scales are sought
+# at a radius that moves about this many rows.
+_LOST, _LOCAL_ROWS = 0.97, 5
 # Each is divided by the number of rows, so it weakens as the data grows.
 _SCALE_PENALTY = 5.0
 _RADIUS_PENALTY = 1.0
@@ -144,21 +147,40 @@ def _train(
         rows = rows._replace(x=queries[rows.left_out])
     learn, loss = learnable(clf), Partial(_smoothed_log_loss, _LABEL_SMOOTHING / count)
 
-    candidates = [clf]
-    if isinstance(method, DistanceMethod):
-        unit = start.typical_distance(method._ground_metric(), clf, rows.x)
-        multiples = np.geomspace(0.3, 0.3 / count, _SCANNED_RADII)
-        candidates = [start.with_radius(clf, unit * multiple) for multiple in multiples]
     probe = Objective(_resample(rows, _SCANNED_ROWS, rng), loss, _BATCH_SIZE)
-    clf, centre = start.best_start(candidates, probe, learn)
-
     objective = Objective(_resample(rows, _STEPS * _BATCH_SIZE, rng), loss, _BATCH_SIZE)
     scaled = isinstance(getattr(method, "metric", None), ScaledMetric)
     strengths = _SCALE_PENALTY / count, _RADIUS_PENALTY / count
     penalty = Partial(_penalise_scales if scaled else _penalise_parameters, strengths)
-    return descend(
-        clf, centre, learn, objective, steps=_STEPS, rng=rng, progress=progress, penalty=penalty
-    )[0]
+
+    def at_radii(clf: Classifier, multiples: ArrayLike) -> list[Classifier]:
+        if not isinstance(clf.method, DistanceMethod):
+            return [clf]
+        unit = start.typical_distance(clf.method._ground_metric(), clf, rows.x)
+        return [start.with_radius(clf, unit * multiple) for multiple in multiples]
+
+    def scan(clf: Classifier) -> start.Start:
+        multiples = np.geomspace(0.3, 0.3 / count, _SCANNED_RADII)
+        return start.best_start(at_radii(clf, multiples), probe, learn)
+
+    def descend_from(first: start.Start, hold: tuple[str, ...] = ()) -> Classifier:
+        options: Any = {"steps": _STEPS, "rng": rng, "progress": progress, "penalty": penalty}
+        return descend(first.classifier, first.centre, learn, objective, hold=hold, **options)[0]
+
+    first = scan(clf)
+    frequencies = np.asarray(clf.prior)[probe.rows.labels]
+    guessing = -np.mean(probe.rows.weights * np.log(frequencies))
+    if scaled and first.loss > _LOST * guessing and count > 20 * rows.x.shape[1]:
+        # Noise columns can hide fine structure at every radius. The temperature then rises until
+        # no gradient is left, so first learn the scales at a small radius and a fixed temperature.
+        (local,) = at_radii(clf, [_LOCAL_ROWS / count])
+        hold = ("radius", "class_radius", "temperature")
+        explored = descend_from(start.sharpened(local, probe, spread=0.5), hold)
+        second = scan(replace(clf, method=explored.method))
+        # The Bayesian information criterion, since scales can be fitted to pure noise too.
+        if count * (first.loss - second.loss) > rows.x.shape[1] * np.log(count) / 2:
+            first = second
+    return descend_from(first)
 
 
 def _resample(rows: Rows, count: int, rng: np.random.Generator) -> Rows:

@@ -4,7 +4,7 @@ The loss is flat for tiny radii and for huge ones, so gradients alone cannot lea
 """
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,14 @@ _CALIBRATION_STEPS = 60
 _PRIOR_RANGE = 70
 
 
+class Start(NamedTuple):
+    """A classifier, each class's mean log-likelihood under it, and its loss."""
+
+    classifier: Classifier
+    centre: np.ndarray
+    loss: float
+
+
 def typical_distance(metric: GroundMetric, clf: Classifier, x: np.ndarray) -> float:
     """The median distance between distinct rows of `x`, or 1 if there are none."""
     some = np.resize(np.linspace(0, len(x) - 1, min(len(x), 8 * BLOCK)).astype(int), 8 * BLOCK)
@@ -42,15 +50,10 @@ def with_radius(clf: Classifier, radius: float) -> Classifier:
     return replace(clf, method=replace(method, **{method._radius_field: radii}))
 
 
-def best_start(
-    candidates: list[Classifier], probe: Objective, learn: Collection[str]
-) -> tuple[Classifier, np.ndarray]:
+def best_start(candidates: list[Classifier], probe: Objective, learn: Collection[str]) -> Start:
     """Picks the candidate with the least loss once its temperature and prior are adjusted.
 
     The candidates differ in their radii alone, and the earliest wins a tie.
-
-    Returns:
-        That candidate, adjusted, and each class's mean log-likelihood under it.
     """
     first = candidates[0]
     # Repeats of weight 0 fill the last batch, so that similar sizes share one compilation.
@@ -73,7 +76,22 @@ def best_start(
         chosen = replace(chosen, temperature=temperatures[best].astype(first.temperature.dtype))
     if "prior" in learn:
         chosen = replace(chosen, prior=priors[best].astype(first.prior.dtype))
-    return chosen, centres[best]
+    return Start(chosen, centres[best], float(losses[best]))
+
+
+def sharpened(clf: Classifier, probe: Objective, spread: float) -> Start:
+    """Sets the temperature so that the logits vary by `spread` around the log prior."""
+    values = probe.evaluate(clf)[0]
+    present = np.isfinite(values).all(0)
+    values = values[:, present] - values[:, present].mean(1, keepdims=True)
+    centre = np.zeros(len(present), values.dtype)
+    centre[present] = values.mean(0)
+    temperature = np.maximum((values - centre[present]).std(), 1e-4) / spread
+    prior = np.asarray(clf.prior) * np.exp(np.clip(-centre / temperature, -30, 30))
+    prior, temperature = (
+        np.asarray(a, clf.prior.dtype) for a in (prior / prior.sum(), temperature)
+    )
+    return Start(replace(clf, prior=prior, temperature=temperature), centre, np.nan)
 
 
 def prior_from_logits(logits: Array) -> Array:

@@ -95,7 +95,7 @@ def tune(
     if steps == 0:
         return TuneResult(clf, before.mean(keepdims=True))
     probe = judge.subset(_SCANNED_ROWS, rng)
-    first, centre = start.best_start(_candidates(clf, learn, probe), probe, learn)
+    first, centre, _ = start.best_start(_candidates(clf, learn, probe), probe, learn)
     last, history = descend(
         first,
         centre,
