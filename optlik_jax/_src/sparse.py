@@ -59,7 +59,7 @@ def _distances_on_mask(
         return distances.sum_over_features(distances.absolute, points, weights)(x)
 
     needed = lax.population_count(words).sum(1).max()
-    ways = [*(functools.partial(listed, room) for room in rooms), dense]
+    ways: list[Callable[[], Array]] = [*(functools.partial(listed, room) for room in rooms), dense]
     # Checkpoints keep each branch from writing out residuals for the others.
     chosen = lax.switch((needed > jnp.array(rooms)).sum(), [jax.checkpoint(way) for way in ways])
     return chosen.reshape(values.shape)
