@@ -54,7 +54,7 @@ def solve_joint(
     samples: Samples | ArrayLike,
     observations: ArrayLike,
     *,
-    max_steps: int = 300,
+    max_steps: int = 1000,
 ) -> JointSolution:
     """Maximises `sum_l log nu(x_l)` over the distributions `nu` in the Wasserstein ball.
 
@@ -95,7 +95,7 @@ def joint_log_likelihood(
     samples: Samples | ArrayLike,
     observations: ArrayLike,
     *,
-    max_steps: int = 300,
+    max_steps: int = 1000,
 ) -> Array:
     """The optimal value of `solve_joint`: `[C]`, or a scalar for unlabelled samples.
 
