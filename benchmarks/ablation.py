@@ -8,8 +8,8 @@ from accuracy import evaluate
 from common import data_parser, header, read_datasets, row
 from peers import optimistic
 
-from optlik_jax._src.pytree import replace
-from optlik_jax._src.tuning import embedding, fit
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.fitting import embedding, fit
 
 
 def changed_embedding(change):

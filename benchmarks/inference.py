@@ -12,7 +12,7 @@ from common import best_times, hardware, header, row
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
-from optlik_jax._src.tiling import map_tiles
+from optlik_jax._src.core.tiling import map_tiles
 
 METRICS = {
     "L1": (ol.L1(), faiss.METRIC_L1, "cityblock"),
@@ -52,7 +52,7 @@ def plain_jax(classes, radii, x, metric):
 @jax.jit
 def floor(metric, points, x):
     """The library's own distances, tiled, with only a minimum to keep them from being dropped."""
-    distances = metric._bind(points, None)
+    distances = metric.bind(points, None)
 
     def on_tile(tile):
         bits = jax.lax.bitcast_convert_type(distances(tile), jnp.int32)

@@ -1,15 +1,18 @@
 """Optimistic likelihoods in JAX: exact, differentiable, and from samples alone."""
 
-from optlik_jax._src.bayes import elbo, log_posterior, posterior
-from optlik_jax._src.classifier import Classifier
-from optlik_jax._src.guarantees import kl_radius, light_tail_radius, wasserstein_radius
-from optlik_jax._src.joint import joint_log_likelihood, solve_joint
-from optlik_jax._src.likelihood import (
+from optlik_jax._src.data.samples import Samples
+from optlik_jax._src.fitting.fit import fit
+from optlik_jax._src.inference.bayes import elbo, log_posterior, posterior
+from optlik_jax._src.inference.classifier import Classifier
+from optlik_jax._src.inference.guarantees import kl_radius, light_tail_radius, wasserstein_radius
+from optlik_jax._src.inference.joint import joint_log_likelihood, solve_joint
+from optlik_jax._src.inference.likelihood import (
     likelihood,
     log_likelihood,
     moved_mass,
     wasserstein_likelihood,
 )
+from optlik_jax._src.inference.simulation import simulate
 from optlik_jax._src.methods.divergences import (
     KL,
     ChiSquared,
@@ -20,14 +23,11 @@ from optlik_jax._src.methods.divergences import (
 from optlik_jax._src.methods.kernel import Kernel
 from optlik_jax._src.methods.moment import Moment
 from optlik_jax._src.methods.wasserstein import Wasserstein
-from optlik_jax._src.metrics import L1, L2, Hamming, LInf, Mahalanobis, Metric
-from optlik_jax._src.samples import Samples
+from optlik_jax._src.metrics.base import L1, L2, Hamming, LInf, Mahalanobis, Metric
 from optlik_jax._src.serving.batches import predict_batches
 from optlik_jax._src.serving.hosts import shard_local
 from optlik_jax._src.serving.sharding import shard
-from optlik_jax._src.simulation import simulate
-from optlik_jax._src.storage import load, save
-from optlik_jax._src.tuning.fit import fit
+from optlik_jax._src.storage.files import load, save
 from optlik_jax._src.tuning.grid import grid_search
 from optlik_jax._src.tuning.tune import tune
 

@@ -8,12 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from optlik_jax._src import checks
-from optlik_jax._src.checks import ArrayLike
-from optlik_jax._src.classifier import Classifier, check_classifier
-from optlik_jax._src.likelihood import likelihood, moved_mass
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.data.samples import (
+    Samples,
+    as_samples,
+    checked_labels,
+    host_points,
+    num_features,
+)
+from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.inference.likelihood import likelihood, moved_mass
 from optlik_jax._src.methods.base import Method
-from optlik_jax._src.samples import Samples, as_samples, checked_labels, host_points, num_features
 from optlik_jax._src.serving.batches import predict_batches
 from optlik_jax._src.tuning.tune import TuneResult
 

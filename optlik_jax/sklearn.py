@@ -5,13 +5,13 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from optlik_jax._src import checks
-from optlik_jax._src.checks import ArrayLike
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.data.resizing import to_standard_size, without_repeats
+from optlik_jax._src.fitting.fit import fit
 from optlik_jax._src.methods.base import DistanceMethod, Method
-from optlik_jax._src.padding import to_standard_size, without_repeats
-from optlik_jax._src.pytree import replace
 from optlik_jax._src.serving.batches import predict_batches
-from optlik_jax._src.tuning.fit import fit
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
@@ -62,7 +62,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
         self.temperature_ = float(clf.temperature)
         self.radii_ = self.feature_scales_ = None
         if isinstance(clf.method, DistanceMethod):
-            self.radii_ = np.broadcast_to(np.asarray(clf.method._radius()), classes.shape).copy()
+            self.radii_ = np.broadcast_to(np.asarray(clf.method.reach()), classes.shape).copy()
         scale = getattr(getattr(clf.method, "metric", None), "scale", None)
         if scale is not None:
             self.feature_scales_ = np.array(scale)[: X.shape[1]]

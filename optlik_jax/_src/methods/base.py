@@ -8,12 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optlik_jax._src import checks
-from optlik_jax._src.blocks import Blocks
-from optlik_jax._src.metrics import GroundMetric
-from optlik_jax._src.numerics import safe_log
-from optlik_jax._src.pytree import Pytree
-from optlik_jax._src.samples import Samples, blocks_of, coordinates, num_features, require_unsharded
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.blocks import Blocks
+from optlik_jax._src.core.numerics import safe_log
+from optlik_jax._src.core.pytree import Pytree
+from optlik_jax._src.data.samples import (
+    Samples,
+    blocks_of,
+    coordinates,
+    num_features,
+    require_unsharded,
+)
+from optlik_jax._src.metrics.base import GroundMetric
 
 # Maps `[Q, m]` queries, and optionally the `[Q]` sample rows to leave out, to `[C, Q]` values.
 TileFn: TypeAlias = Callable[[Array, Array | None], Array]
@@ -23,26 +29,26 @@ class Method(Pytree):
     """A way to turn the samples of a class into a likelihood."""
 
     # The field that `tune` and `grid_search` treat as the radius, if there is one.
-    _radius_field: ClassVar[str | None] = None
+    radius_field: ClassVar[str | None] = None
     # Whether the method only asks if points are equal.
-    _discrete: ClassVar[bool] = False
+    discrete: ClassVar[bool] = False
 
-    def _check(self, samples: Samples) -> None:
+    def check(self, samples: Samples) -> None:
         """Raises an error if the method does not fit the samples."""
 
-    def _summarise(self, samples: Samples) -> Any:
+    def summarise(self, samples: Samples) -> Any:
         """Whatever is costly and independent of the query. A `Classifier` keeps it."""
         return None
 
-    def _width(self, samples: Samples) -> int:
+    def width(self, samples: Samples) -> int:
         """The numbers of working memory that one query needs."""
         return blocks_of(samples).slots.size
 
-    def _bind(self, samples: Samples, summary: Any, log: bool) -> TileFn:
+    def bind(self, samples: Samples, summary: Any, log: bool) -> TileFn:
         """Returns the likelihood, or its logarithm, as a function of one tile of queries."""
         raise NotImplementedError
 
-    def _bind_moved_mass(self, samples: Samples) -> Callable[[Array], Array]:
+    def bind_moved_mass(self, samples: Samples) -> Callable[[Array], Array]:
         """Returns the `[N, Q]` mass that each sample gives, as a function of one tile."""
         raise TypeError(
             f"{type(self).__name__} has no optimal measure on the samples, so no mass moves. "
@@ -65,41 +71,41 @@ class Neighbours(NamedTuple):
 class DistanceMethod(Method):
     """A method that needs only the distances to the samples, and one parameter per class."""
 
-    _radius_field: ClassVar[str] = "radius"
+    radius_field: ClassVar[str] = "radius"
 
-    def _ground_metric(self) -> GroundMetric:
+    def ground_metric(self) -> GroundMetric:
         raise NotImplementedError
 
-    def _value(self, neighbours: Neighbours, radius: Array) -> Array:
+    def value(self, neighbours: Neighbours, radius: Array) -> Array:
         """The `[C, Q]` likelihood for a valid `[C, 1]` radius."""
         raise NotImplementedError
 
-    def _log_value(self, neighbours: Neighbours, radius: Array) -> Array:
-        return safe_log(self._value(neighbours, radius))
+    def log_value(self, neighbours: Neighbours, radius: Array) -> Array:
+        return safe_log(self.value(neighbours, radius))
 
-    def _admits(self, radius: Any) -> Any:
+    def admits(self, radius: Any) -> Any:
         return radius >= 0
 
-    def _paper_grid(self, steps: np.ndarray, num_features: int) -> np.ndarray:
+    def paper_grid(self, steps: np.ndarray, num_features: int) -> np.ndarray:
         """The radii that the paper derives from its steps of 0.001 to 0.9."""
         return steps * num_features**0.5
 
-    def _radius(self) -> Array:
-        return getattr(self, self._radius_field)
+    def reach(self) -> Array:
+        return getattr(self, self.radius_field)
 
-    def _check(self, samples: Samples) -> None:
-        shape = jnp.shape(self._radius())
+    def check(self, samples: Samples) -> None:
+        shape = jnp.shape(self.reach())
         if shape not in ((), (samples.num_classes,)):
             raise ValueError(
-                f"{self._radius_field} has shape {shape}, but the samples have "
+                f"{self.radius_field} has shape {shape}, but the samples have "
                 f"{samples.num_classes} classes. Give a scalar or one value per class."
             )
-        self._ground_metric()._check(num_features(samples))
+        self.ground_metric().check(num_features(samples))
 
-    def _bind_neighbours(self, samples: Samples) -> Callable[[Array, Array | None], Neighbours]:
+    def bind_neighbours(self, samples: Samples) -> Callable[[Array, Array | None], Neighbours]:
         blocks, points = blocks_of(samples), coordinates(samples)
-        metric, packed = self._ground_metric(), points[blocks.rows.ravel()]
-        distances_to, focus = metric._bind(packed, samples._origin), metric._focus(packed)
+        metric, packed = self.ground_metric(), points[blocks.rows.ravel()]
+        distances_to, focus = metric.bind(packed, samples.origin), metric.focus(packed)
         weights = blocks.pack_weights(samples.weights.astype(points.dtype)[:, None])
 
         def neighbours(x: Array, left_out: Array | None) -> Neighbours:
@@ -111,31 +117,31 @@ class DistanceMethod(Method):
 
         return neighbours
 
-    def _evaluate(self, neighbours: Neighbours, radius: Array, log: bool) -> Array:
+    def at_radius(self, neighbours: Neighbours, radius: Array, log: bool) -> Array:
         radius = per_class(radius, neighbours)
-        value = (self._log_value if log else self._value)(neighbours, radius)
-        return checks.nan_unless(self._admits(radius), value)
+        value = (self.log_value if log else self.value)(neighbours, radius)
+        return checks.nan_unless(self.admits(radius), value)
 
-    def _bind(self, samples: Samples, summary: Any, log: bool) -> TileFn:
-        neighbours = self._bind_neighbours(samples)
-        return lambda x, left_out: self._evaluate(neighbours(x, left_out), self._radius(), log)
+    def bind(self, samples: Samples, summary: Any, log: bool) -> TileFn:
+        neighbours = self.bind_neighbours(samples)
+        return lambda x, left_out: self.at_radius(neighbours(x, left_out), self.reach(), log)
 
 
 class BallMethod(DistanceMethod):
     """A method that maximises over a ball of distributions, and so has an optimal measure."""
 
-    def _moved(self, neighbours: Neighbours, radius: Array) -> Array:
+    def moved(self, neighbours: Neighbours, radius: Array) -> Array:
         """The mass that each slot gives to the query."""
         raise NotImplementedError
 
-    def _bind_moved_mass(self, samples: Samples) -> Callable[[Array], Array]:
-        neighbours_of = self._bind_neighbours(samples)
+    def bind_moved_mass(self, samples: Samples) -> Callable[[Array], Array]:
+        neighbours_of = self.bind_neighbours(samples)
 
         def moved_mass(x: Array) -> Array:
             neighbours = neighbours_of(x, None)
-            radius = per_class(self._radius(), neighbours)
-            valid = neighbours.blocks.spread(self._admits(radius))
-            moved = checks.nan_unless(valid, self._moved(neighbours, radius))
+            radius = per_class(self.reach(), neighbours)
+            valid = neighbours.blocks.spread(self.admits(radius))
+            moved = checks.nan_unless(valid, self.moved(neighbours, radius))
             return neighbours.blocks.unpack(moved, len(samples.points))
 
         return moved_mass
@@ -151,4 +157,4 @@ def check_method(method: Method, samples: Samples) -> None:
     """Raises an error unless `method` is a method that fits the samples."""
     checks.require_instance(method, "method", Method, "ol.Wasserstein(0.1)")
     require_unsharded(samples)
-    method._check(samples)
+    method.check(samples)

@@ -9,35 +9,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optlik_jax._src import checks
-from optlik_jax._src.checks import ArrayLike
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.numerics import nonzero, safe_sqrt
+from optlik_jax._src.core.pytree import assign, static
+from optlik_jax._src.core.tiling import keep
 from optlik_jax._src.methods.base import BallMethod, Neighbours
-from optlik_jax._src.metrics import GroundMetric, Hamming
-from optlik_jax._src.numerics import nonzero, safe_sqrt
-from optlik_jax._src.pytree import static
+from optlik_jax._src.metrics.base import GroundMetric, Hamming
 from optlik_jax._src.solvers.divergence import Generator, largest_mass
-from optlik_jax._src.tiling import keep
 
 
 class _Divergence(BallMethod):
     radius: Array
 
-    _discrete: ClassVar[bool] = True
+    discrete: ClassVar[bool] = True
 
     def __init__(self, radius: ArrayLike) -> None:
-        self._set(radius=checks.as_per_class(radius, "radius"))
+        assign(self, radius=checks.as_per_class(radius, "radius"))
 
     def _mass(self, p: Array, radius: Array) -> Array:
         raise NotImplementedError
 
-    def _ground_metric(self) -> GroundMetric:
+    def ground_metric(self) -> GroundMetric:
         return Hamming()
 
-    def _value(self, neighbours: Neighbours, radius: Array) -> Array:
+    def value(self, neighbours: Neighbours, radius: Array) -> Array:
         total, p = _nominal_mass(neighbours)
         return jnp.where(total > 0, self._mass(p, radius), 0)
 
-    def _moved(self, neighbours: Neighbours, radius: Array) -> Array:
+    def moved(self, neighbours: Neighbours, radius: Array) -> Array:
         distances, weights, blocks, _ = neighbours
         total, p = _nominal_mass(neighbours)
         shrinkage = (self._mass(p, radius) - p) / nonzero(1 - p)
@@ -146,7 +146,7 @@ class FDivergence(_Divergence):
                     f"{below:.3g}, {at_one:.3g} and {above:.3g}."
                 )
         super().__init__(radius)
-        self._set(f=f)
+        assign(self, f=f)
 
     def _mass(self, p: Array, radius: Array) -> Array:
         return largest_mass(self.f, p, radius)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optlik_jax._src import checks
-from optlik_jax._src.checks import ArrayLike
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.numerics import nonzero, safe_log
+from optlik_jax._src.core.pytree import assign, static
 from optlik_jax._src.methods.base import DistanceMethod, Neighbours
-from optlik_jax._src.metrics import L1, GroundMetric
-from optlik_jax._src.numerics import nonzero, safe_log
-from optlik_jax._src.pytree import static
+from optlik_jax._src.metrics.base import L1, GroundMetric
 
 _LOG_KERNELS: dict[str, Callable[[Array], Array]] = {
     "exponential": lambda y: -y,
@@ -44,7 +44,7 @@ class Kernel(DistanceMethod):
     metric: GroundMetric
     kind: str = static()
 
-    _radius_field: ClassVar[str] = "bandwidth"
+    radius_field: ClassVar[str] = "bandwidth"
 
     def __init__(
         self, bandwidth: ArrayLike, kind: str = "exponential", metric: GroundMetric = L1()
@@ -52,21 +52,21 @@ class Kernel(DistanceMethod):
         checks.require_option(kind, "kind", _LOG_KERNELS)
         checks.require_instance(metric, "metric", GroundMetric, "ol.L1() or ol.Metric(fn)")
         bandwidth = checks.as_per_class(bandwidth, "bandwidth", positive=True)
-        self._set(bandwidth=bandwidth, kind=kind, metric=metric)
+        assign(self, bandwidth=bandwidth, kind=kind, metric=metric)
 
-    def _ground_metric(self) -> GroundMetric:
+    def ground_metric(self) -> GroundMetric:
         return self.metric
 
-    def _admits(self, radius: Any) -> Any:
+    def admits(self, radius: Any) -> Any:
         return radius > 0
 
-    def _paper_grid(self, steps: np.ndarray, num_features: int) -> np.ndarray:
+    def paper_grid(self, steps: np.ndarray, num_features: int) -> np.ndarray:
         return num_features**0.5 / steps
 
-    def _value(self, neighbours: Neighbours, radius: Array) -> Array:
-        return jnp.exp(self._log_value(neighbours, radius))
+    def value(self, neighbours: Neighbours, radius: Array) -> Array:
+        return jnp.exp(self.log_value(neighbours, radius))
 
-    def _log_value(self, neighbours: Neighbours, radius: Array) -> Array:
+    def log_value(self, neighbours: Neighbours, radius: Array) -> Array:
         distances, weights, blocks, _ = neighbours
         terms = _LOG_KERNELS[self.kind](distances / blocks.spread(radius))
         largest = blocks.max(jnp.where(weights > 0, terms, -jnp.inf), initial=-jnp.inf)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from optlik_jax._src import checks
-from optlik_jax._src.blocks import Blocks
-from optlik_jax._src.checks import ArrayLike
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.blocks import Blocks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.numerics import einsum, matmul, nonzero, safe_log
+from optlik_jax._src.core.pytree import assign
+from optlik_jax._src.data.samples import Samples, blocks_of, coordinates, num_features
 from optlik_jax._src.methods.base import Method, TileFn
-from optlik_jax._src.numerics import einsum, matmul, nonzero, safe_log
-from optlik_jax._src.samples import Samples, blocks_of, coordinates, num_features
 
 
 class _Factored(NamedTuple):
@@ -44,17 +45,17 @@ class Moment(Method):
     ridge: Array
 
     def __init__(self, ridge: ArrayLike = 0.0) -> None:
-        self._set(ridge=checks.as_nonnegative(ridge, "ridge"))
+        assign(self, ridge=checks.as_nonnegative(ridge, "ridge"))
         if self.ridge.ndim != 0:
             raise ValueError(f"ridge must be a scalar, got shape {self.ridge.shape}.")
 
-    def _summarise(self, samples: Samples) -> _Factored:
+    def summarise(self, samples: Samples) -> _Factored:
         return _factor(samples, self.ridge)
 
-    def _width(self, samples: Samples) -> int:
+    def width(self, samples: Samples) -> int:
         return samples.num_classes * num_features(samples)
 
-    def _bind(self, samples: Samples, summary: _Factored, log: bool) -> TileFn:
+    def bind(self, samples: Samples, summary: _Factored, log: bool) -> TileFn:
         pivot, offset, whitener, occupied = summary
         without_row = _bind_leave_one_out(samples, whitener, self.ridge)
 

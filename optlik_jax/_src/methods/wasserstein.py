@@ -2,12 +2,12 @@
 
 from jax import Array
 
-from optlik_jax._src import checks
-from optlik_jax._src.checks import ArrayLike
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.pytree import assign, static
 from optlik_jax._src.methods.base import BallMethod, Neighbours
-from optlik_jax._src.metrics import L1, GroundMetric
-from optlik_jax._src.pytree import static
-from optlik_jax._src.solvers import knapsack
+from optlik_jax._src.metrics.base import L1, GroundMetric
+from optlik_jax._src.solvers.knapsack import api as knapsack
 
 
 class Wasserstein(BallMethod):
@@ -37,15 +37,15 @@ class Wasserstein(BallMethod):
     ) -> None:
         checks.require_instance(metric, "metric", GroundMetric, "ol.L1() or ol.Metric(fn)")
         checks.require_option(solver, "solver", knapsack.SOLVERS)
-        self._set(radius=checks.as_per_class(radius, "radius"), metric=metric, solver=solver)
+        assign(self, radius=checks.as_per_class(radius, "radius"), metric=metric, solver=solver)
 
-    def _ground_metric(self) -> GroundMetric:
+    def ground_metric(self) -> GroundMetric:
         return self.metric
 
-    def _value(self, neighbours: Neighbours, radius: Array) -> Array:
+    def value(self, neighbours: Neighbours, radius: Array) -> Array:
         distances, weights, blocks, focus = neighbours
         return knapsack.value(distances, weights, radius, blocks, self.solver, focus)
 
-    def _moved(self, neighbours: Neighbours, radius: Array) -> Array:
+    def moved(self, neighbours: Neighbours, radius: Array) -> Array:
         distances, weights, blocks, _ = neighbours
         return knapsack.moved(distances, weights, radius, blocks, self.solver)

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from optlik_jax._src import checks
-from optlik_jax._src.classifier import Classifier, check_classifier, probabilities
-from optlik_jax._src.progress import progress_bar
-from optlik_jax._src.samples import as_queries, num_features
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.progress import progress_bar
+from optlik_jax._src.data.samples import as_queries, num_features
+from optlik_jax._src.inference.classifier import Classifier, check_classifier, probabilities
 
 # The default batch is about this much work, and at most this many inputs and outputs.
 _PAIRS = 2**27

@@ -7,13 +7,13 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding
 
-from optlik_jax._src import checks
-from optlik_jax._src.checks import ArrayLike
-from optlik_jax._src.classifier import Classifier
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.data.resizing import padded_rows
+from optlik_jax._src.data.samples import Samples, num_features
+from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.methods.base import Method
-from optlik_jax._src.padding import padded_rows
-from optlik_jax._src.pytree import replace
-from optlik_jax._src.samples import Samples, num_features
 from optlik_jax._src.serving import sharding
 from optlik_jax._src.serving.sharding import AxisNames
 
@@ -72,7 +72,7 @@ def shard_local(
 
     rows = padded_rows(local_samples, len(own_shards) * shard_rows)
     everyone = replace(local_samples, **jax.tree.map(distribute, rows))
-    clf = replace(clf, samples=everyone, _summary=None)
+    clf = replace(clf, samples=everyone, summary=None)
     return sharding.place(clf, mesh, query_axes, sample_axes)
 
 
@@ -98,9 +98,9 @@ def _agree_on_shard_size(local: Samples, own_shards: int, num_shards: int) -> in
 def _with_common_origin(local: Samples) -> Samples:
     """Gives every process the origin of the first that needs one."""
     points = np.asarray(local.points)
-    own: Any = np.zeros_like(points[0]) if local._origin is None else np.asarray(local._origin)
+    own: Any = np.zeros_like(points[0]) if local.origin is None else np.asarray(local.origin)
     origins = [origin for origin in process_allgather(own[None], tiled=True) if origin.any()]
     if not origins:
         return local
-    residuals = np.zeros_like(points) if local._residuals is None else local._residuals
-    return replace(local, _origin=origins[0], _residuals=residuals)
+    residuals = np.zeros_like(points) if local.residuals is None else local.residuals
+    return replace(local, origin=origins[0], residuals=residuals)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from optlik_jax._src import checks
-from optlik_jax._src.blocks import Blocks, arrange
-from optlik_jax._src.classifier import Classifier, check_classifier
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.blocks import Blocks, arrange
+from optlik_jax._src.core.pytree import assemble, replace, static
+from optlik_jax._src.data.resizing import padded_rows
+from optlik_jax._src.data.samples import Samples, require_unsharded
+from optlik_jax._src.inference.classifier import Classifier, check_classifier
 from optlik_jax._src.methods.base import Method
-from optlik_jax._src.padding import padded_rows
-from optlik_jax._src.pytree import assemble, replace, static
-from optlik_jax._src.samples import Samples, require_unsharded
 
 AxisNames: TypeAlias = str | tuple[str, ...] | None
 Axes: TypeAlias = tuple[str, ...]
@@ -28,7 +28,7 @@ class ShardedClassifier(Classifier):
     query_axes: Axes = static()
     sample_axes: Axes = static()
 
-    def _logits(self, x: Array) -> Array:
+    def logits_of_queries(self, x: Array) -> Array:
         rows = x.reshape(-1, x.shape[-1])
         count = len(rows)
         if count == 0:
@@ -40,7 +40,7 @@ class ShardedClassifier(Classifier):
         gather = bool(self.query_axes) and (padding or x.ndim != 2 or self.mesh.is_multi_process)
 
         def on_device(clf: Classifier, rows: Array) -> Array:
-            logits = Classifier._logits(clf, rows)
+            logits = Classifier.logits_of_queries(clf, rows)
             return lax.all_gather(logits, self.query_axes, tiled=True) if gather else logits
 
         if padding:
@@ -102,12 +102,12 @@ def place(clf: Classifier, mesh: Mesh, query_axes: Axes, sample_axes: Axes) -> S
 
     samples = clf.samples
     if sample_axes:
-        samples = replace(samples, _origin=replicate(samples._origin), _blocks=None)
-        samples = replace(samples, _blocks=_arrange_shards(samples, stored, sample_axes))
+        samples = replace(samples, origin=replicate(samples.origin), blocks=None)
+        samples = replace(samples, blocks=_arrange_shards(samples, stored, sample_axes))
     else:
         samples = replicate(samples)
     method = replicate(clf.method)
-    summary = replicate(clf._summary)
+    summary = replicate(clf.summary)
     if summary is None and sample_axes:
         summary = _summarise_shards(method, samples, stored, sample_axes)
     return assemble(
@@ -116,7 +116,7 @@ def place(clf: Classifier, mesh: Mesh, query_axes: Axes, sample_axes: Axes) -> S
         samples=samples,
         prior=replicate(clf.prior),
         temperature=replicate(clf.temperature),
-        _summary=summary,
+        summary=summary,
         mesh=mesh,
         query_axes=query_axes,
         sample_axes=sample_axes,
@@ -173,7 +173,7 @@ def _typed_shardings_in_use(x: Array) -> bool:
 
 def _sample_specs(samples: Samples, axes: Axes) -> Samples:
     specs = jax.tree.map(lambda _: split(axes), samples)
-    return specs if samples._origin is None else replace(specs, _origin=split(()))
+    return specs if samples.origin is None else replace(specs, origin=split(()))
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "axes"))
@@ -189,7 +189,7 @@ def _arrange_shards(samples: Samples, mesh: Mesh, axes: Axes) -> Blocks:
 @functools.partial(jax.jit, static_argnames=("mesh", "axes"))
 def _summarise_shards(method: Method, samples: Samples, mesh: Mesh, axes: Axes) -> Any:
     return jax.shard_map(
-        type(method)._summarise,
+        type(method).summarise,
         mesh=mesh,
         in_specs=(split(()), _sample_specs(samples, axes)),
         out_specs=split(()),

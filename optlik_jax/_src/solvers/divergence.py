@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from optlik_jax._src.numerics import from_bits, nonzero, tangent_of, to_bits
+from optlik_jax._src.core.numerics import from_bits, nonzero, tangent_of, to_bits
 
 Generator: TypeAlias = Callable[[Array], Array]
 

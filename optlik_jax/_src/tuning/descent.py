@@ -14,11 +14,11 @@ import numpy as np
 import optax
 from jax import Array
 
-from optlik_jax._src.classifier import Classifier
-from optlik_jax._src.numerics import safe_log
-from optlik_jax._src.progress import progress_bar
-from optlik_jax._src.pytree import replace
-from optlik_jax._src.samples import num_features
+from optlik_jax._src.core.numerics import safe_log
+from optlik_jax._src.core.progress import progress_bar
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.data.samples import num_features
+from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.tuning.objective import Loss, Objective, Rows, log_likelihoods_and_losses
 from optlik_jax._src.tuning.start import prior_from_logits
 
@@ -87,11 +87,11 @@ def _initialise(
     method: Any = clf.method
     change: Change = {}
     if "radius" in learn:
-        change["radius"] = jnp.zeros((), method._radius().dtype)
-        if method._radius().ndim:
-            change["class_radius"] = jnp.zeros_like(method._radius())
+        change["radius"] = jnp.zeros((), method.reach().dtype)
+        if method.reach().ndim:
+            change["class_radius"] = jnp.zeros_like(method.reach())
     if "metric" in learn:
-        change["metric"] = method.metric._no_change(num_features(clf.samples))
+        change["metric"] = method.metric.no_change(num_features(clf.samples))
     change |= {n: jnp.zeros_like(getattr(clf, n)) for n in ("temperature", "prior") if n in learn}
     return change, optimizer.init(change)
 
@@ -110,10 +110,10 @@ def _changed_fields(start: Classifier, centre: Array, change: Change) -> dict[st
     else:
         by_class *= jnp.minimum(start.temperature, 1)
     if "radius" in change:
-        radius = method._radius() * jnp.exp(change["radius"] + by_class)
-        method = replace(method, **{method._radius_field: radius.astype(method._radius().dtype)})
+        radius = method.reach() * jnp.exp(change["radius"] + by_class)
+        method = replace(method, **{method.radius_field: radius.astype(method.reach().dtype)})
     if "metric" in change:
-        method = replace(method, metric=method.metric._changed(change["metric"]))
+        method = replace(method, metric=method.metric.changed(change["metric"]))
     return {"method": method, "prior": prior, "temperature": temperature}
 
 

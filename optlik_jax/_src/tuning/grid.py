@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from optlik_jax._src import checks
-from optlik_jax._src.checks import ArrayLike
-from optlik_jax._src.classifier import Classifier, check_classifier
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.tiling import map_tiles
+from optlik_jax._src.data.samples import Samples, coordinates, num_features, require_unsharded
+from optlik_jax._src.inference.classifier import Classifier, check_classifier
 from optlik_jax._src.methods.base import DistanceMethod
-from optlik_jax._src.pytree import replace
-from optlik_jax._src.samples import Samples, coordinates, num_features, require_unsharded
-from optlik_jax._src.tiling import map_tiles
 from optlik_jax._src.tuning.scores import SCORES
 
 MAX_CANDIDATES = 50_000
@@ -73,7 +73,7 @@ def grid_search(
     if not isinstance(method, DistanceMethod):
         raise TypeError(f"{type(method).__name__} has no radius to search. Use tune instead.")
     radii = _checked_radii(method, radii, num_features(samples))
-    per_class = method._radius().ndim == 1
+    per_class = method.reach().ndim == 1
     shape = (len(radii),) * (samples.num_classes if per_class else 1)
     if math.prod(shape) > MAX_CANDIDATES or len(shape) > 16:
         raise ValueError(
@@ -93,17 +93,17 @@ def grid_search(
         raise ValueError(f"No fold has test rows of two classes, which score={score!r} needs.")
     scores = by_fold.mean(0)
     best = radii[candidates[np.nanargmin(scores) if score == "log_loss" else np.nanargmax(scores)]]
-    best = checks.to_device(best.reshape(method._radius().shape))
-    tuned = replace(clf, method=replace(method, **{method._radius_field: best}))
+    best = checks.to_device(best.reshape(method.reach().shape))
+    tuned = replace(clf, method=replace(method, **{method.radius_field: best}))
     return GridResult(tuned, scores.reshape(shape), radii)
 
 
 def _checked_radii(method: DistanceMethod, radii: ArrayLike | None, features: int) -> np.ndarray:
-    radii = method._paper_grid(_PAPER_STEPS, features) if radii is None else radii
+    radii = method.paper_grid(_PAPER_STEPS, features) if radii is None else radii
     radii = np.asarray(checks.as_floats(radii, "radii"))
     if radii.ndim != 1 or radii.size == 0:
         raise ValueError(f"radii must have shape [R] with R >= 1, got {radii.shape}.")
-    checks.require(np.asarray(method._admits(radii)), radii, "radii", "valid for the method")
+    checks.require(np.asarray(method.admits(radii)), radii, "radii", "valid for the method")
     return radii
 
 
@@ -173,10 +173,10 @@ def _score_fold(
 @jax.jit
 def _log_likelihoods(method: DistanceMethod, samples: Samples, rows: Array, radii: Array) -> Array:
     """`[rows, R, C]`. A class depends on its own radius alone, so this covers every combination."""
-    neighbours_of = method._bind_neighbours(samples)
+    neighbours_of = method.bind_neighbours(samples)
 
     def on_tile(x: Array) -> Array:
         neighbours = neighbours_of(x, None)
-        return lax.map(lambda radius: method._evaluate(neighbours, radius, log=True), radii)
+        return lax.map(lambda radius: method.at_radius(neighbours, radius, log=True), radii)
 
-    return map_tiles(on_tile, coordinates(samples)[rows], method._width(samples))
+    return map_tiles(on_tile, coordinates(samples)[rows], method.width(samples))

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optlik_jax._src import checks
-from optlik_jax._src.checks import ArrayLike
-from optlik_jax._src.classifier import Classifier, to_logits
-from optlik_jax._src.likelihood import evaluate
-from optlik_jax._src.samples import Samples, as_queries, host_points
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.data.samples import Samples, as_queries, host_points
+from optlik_jax._src.inference.classifier import Classifier, to_logits
+from optlik_jax._src.inference.likelihood import evaluate
 
 # Jitted functions take it as a `jax.tree_util.Partial`, whose arguments may change freely.
 Loss: TypeAlias = Callable[[Array, Array], Array]
@@ -117,7 +117,7 @@ def row_losses(loss: Loss, logits: Array, rows: Rows) -> Array:
 def log_likelihoods_and_losses(clf: Classifier, rows: Rows, loss: Loss) -> tuple[Array, Array]:
     """`Objective.evaluate` for one batch, in JAX."""
     x, left_out = jnp.asarray(rows.x), jax.tree.map(jnp.asarray, rows.left_out)
-    log_likelihoods = evaluate(clf.method, clf.samples, clf._summary, x, left_out=left_out)
+    log_likelihoods = evaluate(clf.method, clf.samples, clf.summary, x, left_out=left_out)
     return log_likelihoods, row_losses(loss, to_logits(clf, log_likelihoods), rows)
 
 

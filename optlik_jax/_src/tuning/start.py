@@ -12,13 +12,13 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from optlik_jax._src import checks
-from optlik_jax._src.blocks import BLOCK
-from optlik_jax._src.classifier import Classifier
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.blocks import BLOCK
+from optlik_jax._src.core.numerics import safe_log
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.methods.base import DistanceMethod
-from optlik_jax._src.metrics import GroundMetric
-from optlik_jax._src.numerics import safe_log
-from optlik_jax._src.pytree import replace
+from optlik_jax._src.metrics.base import GroundMetric
 from optlik_jax._src.tuning.objective import Loss, Objective, Rows, row_losses
 
 _CALIBRATION_STEPS = 60
@@ -37,7 +37,7 @@ class Start(NamedTuple):
 def typical_distance(metric: GroundMetric, clf: Classifier, x: np.ndarray) -> float:
     """The median distance between distinct rows of `x`, or 1 if there are none."""
     some = np.resize(np.linspace(0, len(x) - 1, min(len(x), 8 * BLOCK)).astype(int), 8 * BLOCK)
-    distances = np.asarray(_pairwise(metric, x[some], clf.samples._origin))
+    distances = np.asarray(_pairwise(metric, x[some], clf.samples.origin))
     distances = distances[(distances > 0) & np.isfinite(distances)]
     return float(np.median(distances)) if distances.size else 1.0
 
@@ -46,8 +46,8 @@ def with_radius(clf: Classifier, radius: float) -> Classifier:
     """The classifier with this radius for every class."""
     method = clf.method
     assert isinstance(method, DistanceMethod)
-    radii = checks.to_device(np.full(method._radius().shape, radius, method._radius().dtype))
-    return replace(clf, method=replace(method, **{method._radius_field: radii}))
+    radii = checks.to_device(np.full(method.reach().shape, radius, method.reach().dtype))
+    return replace(clf, method=replace(method, **{method.radius_field: radii}))
 
 
 def best_start(candidates: list[Classifier], probe: Objective, learn: Collection[str]) -> Start:
@@ -65,7 +65,7 @@ def best_start(candidates: list[Classifier], probe: Objective, learn: Collection
 
     # Radii per class can shift the logits much as a prior does, so the scan allows for that.
     method: Any = first.method
-    per_class = "radius" in learn and method._radius().ndim == 1
+    per_class = "radius" in learn and method.reach().ndim == 1
     free = np.array(["temperature" in learn, "prior" in learn or per_class])
     losses, temperatures, priors, centres = jax.device_get(
         _calibrate(table, rows, first.temperature, first.prior, free, probe.loss)
@@ -102,7 +102,7 @@ def prior_from_logits(logits: Array) -> Array:
 
 @jax.jit
 def _pairwise(metric: GroundMetric, x: Array, origin: Array | None) -> Array:
-    return metric._bind(x, origin)(x)
+    return metric.bind(x, origin)(x)
 
 
 @jax.jit

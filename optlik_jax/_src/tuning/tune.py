@@ -8,11 +8,11 @@ import numpy as np
 import optax
 from jax import Array
 
-from optlik_jax._src import checks
-from optlik_jax._src.checks import ArrayLike
-from optlik_jax._src.classifier import Classifier, check_classifier
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.data.samples import Samples, num_features, require_unsharded
+from optlik_jax._src.inference.classifier import Classifier, check_classifier
 from optlik_jax._src.methods.base import DistanceMethod
-from optlik_jax._src.samples import Samples, num_features, require_unsharded
 from optlik_jax._src.tuning import start
 from optlik_jax._src.tuning.descent import descend
 from optlik_jax._src.tuning.objective import Loss, Objective, leave_one_out_rows, validation_rows
@@ -131,7 +131,7 @@ def learnable(clf: Classifier) -> tuple[str, ...]:
     metric = getattr(clf.method, "metric", None)
     has = {
         "radius": isinstance(clf.method, DistanceMethod),
-        "metric": metric and jax.tree.leaves(metric._no_change(num_features(clf.samples))),
+        "metric": metric and jax.tree.leaves(metric.no_change(num_features(clf.samples))),
     }
     return tuple(name for name in _LEARNABLE if has.get(name, True))
 
@@ -182,8 +182,8 @@ def _candidates(clf: Classifier, learn: tuple[str, ...], probe: Objective) -> li
     method = clf.method
     if "radius" not in learn or not isinstance(method, DistanceMethod):
         return [clf]
-    unit = start.typical_distance(method._ground_metric(), clf, probe.rows.x)
+    unit = start.typical_distance(method.ground_metric(), clf, probe.rows.x)
     scanned = [start.with_radius(clf, unit * multiple) for multiple in _SCANNED]
     # Multiplying cannot move a radius of 0 or infinity.
-    radius = np.asarray(method._radius())
+    radius = np.asarray(method.reach())
     return [clf if np.all((radius > 0) & np.isfinite(radius)) else scanned[0], *scanned]
