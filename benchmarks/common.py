@@ -36,6 +36,10 @@ def best_times(functions, repeats=3):
     return {name: min(times[name] for times in rounds[1:]) for name in functions}
 
 
+def geometric_mean(values):
+    return float(np.exp(np.log(values).mean()))
+
+
 def row(*cells):
     """Prints a row of a Markdown table."""
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)

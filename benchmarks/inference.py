@@ -8,11 +8,10 @@ import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_times, hardware, header, row
+from common import best_times, geometric_mean, hardware, header, row
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
-from optlik_jax._src.core.tiling import map_tiles
 
 METRICS = {
     "L1": (ol.L1(), faiss.METRIC_L1, "cityblock"),
@@ -49,16 +48,10 @@ def plain_jax(classes, radii, x, metric):
     return jnp.stack([jax.vmap(one, (0, None, None))(x, *pair) for pair in pairs], 1)
 
 
-@jax.jit
-def floor(metric, points, x):
-    """The library's own distances, tiled, with only a minimum to keep them from being dropped."""
-    distances = metric.bind(points, None)
-
-    def on_tile(tile):
-        bits = jax.lax.bitcast_convert_type(distances(tile), jnp.int32)
-        return bits.reshape(-1, 16, len(tile)).min(1).min(0)
-
-    return map_tiles(on_tile, x, len(points))
+def arithmetic_peak():
+    """Multiply-adds a second in a large float32 matrix product on every core."""
+    a = np.ones((3072, 3072), np.float32)
+    return a.size * len(a) / best_times({"product": lambda: a @ a}, repeats=4)["product"]
 
 
 def faiss_peer(classes, radii, x, metric):
@@ -100,19 +93,19 @@ def measure(metric, features, sizes, movers, num_queries, everything):
         return lambda: ol.likelihood(method, samples, queries)
 
     contenders = {
-        "search": library("search", on_device),
+        "default": library("auto", on_device),
         "FAISS": faiss_peer(classes, radii, x, metric),
     }
     if everything:
+        contenders["search"] = library("search", on_device)
         contenders["sort"] = library("sort", x if jax.default_backend() != "cpu" else few)
         contenders["plain JAX"] = lambda: plain_jax(classes, radii, few, metric)
         contenders["NumPy loop"] = lambda: numpy_loop(classes, radii, few, metric)
     answers = {name: np.asarray(contender()) for name, contender in contenders.items()}
     for name, answer in answers.items():
-        np.testing.assert_allclose(answer, answers["search"][: len(answer)], 2e-3, err_msg=name)
+        np.testing.assert_allclose(answer, answers["default"][: len(answer)], 2e-3, err_msg=name)
 
-    contenders["floor"] = lambda: floor(METRICS[metric][0], samples.points, on_device)
-    times = best_times(contenders, repeats=2)
+    times = best_times(contenders, repeats=3)
     return {name: 1e9 * t / sum(sizes) / len(answers.get(name, x)) for name, t in times.items()}
 
 
@@ -135,28 +128,63 @@ def headline():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="only the search, FAISS and the floor")
-    everything = not parser.parse_args().quick
+    parser.add_argument("--all", action="store_true", help="the other solvers and plain code too")
+    parser.add_argument("--chart", help="where to draw the speeds, such as docs/speed.png")
+    args = parser.parse_args()
     print(hardware(), f"; FAISS {faiss.__version__} on {faiss.omp_get_max_threads()} threads")
     headline()
 
-    columns = ["search", "sort", "plain JAX", "NumPy loop", "FAISS", "floor"]
-    header("metric", "features", "samples", "classes", "radius", *columns, "FAISS / search")
-    speeds, overheads = {"small": [], "large": []}, []
-    cases = itertools.product(METRICS, (8, 32, 128), (2000, 20_000, 100_000), (1, 20), speeds)
-    for metric, features, total, ratio, movers in cases:
-        sizes = [total - total // (ratio + 1), total // (ratio + 1)]
+    others = ["search", "sort", "plain JAX", "NumPy loop"] if args.all else []
+    columns, peak = ["default", "FAISS", *others], arithmetic_peak()
+    header("metric", "features", "samples", "classes", "radius", *columns, "FAISS / default")
+    results = {}
+    sizes = (8, 32, 128), (2000, 20_000, 100_000), (1, 20)
+    for case in itertools.product(METRICS, *sizes, ("small", "large")):
+        metric, features, total, ratio, movers = case
+        classes = [total - total // (ratio + 1), total // (ratio + 1)]
         queries = 4096 if total < 10_000 else 1024 if total < 50_000 else 512
-        ns = measure(metric, features, sizes, movers, queries, everything)
-        speeds[movers].append(ns["FAISS"] / ns["search"])
-        overheads.append(ns["search"] / ns["floor"])
-        cells = [f"{ns[name]:.1f}" if name in ns else "" for name in columns]
-        row(metric, features, total, f"{ratio}:1", movers, *cells, f"{speeds[movers][-1]:.2f}")
+        ns = results[case] = measure(metric, features, classes, movers, queries, args.all)
+        cells = [f"{ns[name]:.2f}" for name in columns]
+        row(*case[:3], f"{ratio}:1", movers, *cells, f"{ns['FAISS'] / ns['default']:.2f}")
 
-    header("ratio", "geometric mean", "least", "most")
-    summary = {f"speed over FAISS, {name} radius": ratios for name, ratios in speeds.items()}
-    for name, ratios in (summary | {"time over the floor": overheads}).items():
-        row(name, *(f"{v:.2f}" for v in (np.exp(np.log(ratios).mean()), min(ratios), max(ratios))))
+    header("speed over FAISS", "geometric mean", "least", "most")
+    for movers in ("small", "large"):
+        ratios = [ns["FAISS"] / ns["default"] for c, ns in results.items() if c[-1] == movers]
+        summary = geometric_mean(ratios), min(ratios), max(ratios)
+        row(f"{movers} radius", *(f"{value:.2f}" for value in summary))
+
+    header("100,000 samples, small radius", "features", "G features a second", "of the peak")
+    for metric, features in itertools.product(METRICS, sizes[0]):
+        rate = 1e9 * features / results[metric, features, 100_000, 1, "small"]["default"]
+        row(metric, features, f"{rate / 1e9:.0f}", f"{rate / peak:.0%}")
+    row("matrix product", "", f"{peak / 1e9:.0f}", "100%")
+    if args.chart:
+        draw(results, args.chart)
+
+
+def draw(results, path):
+    """Pairs a second beside FAISS, as geometric means over the numbers of samples and balances."""
+    from matplotlib import pyplot
+
+    figure, panels = pyplot.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
+    groups = list(dict.fromkeys(case[:2] for case in results))
+    titles = {"small": "About 10 samples move", "large": "4% of the samples move"}
+    for ax, (movers, title) in zip(panels, titles.items(), strict=True):
+        for shift, name, label in [(-0.2, "default", "optlik_jax"), (0.2, "FAISS", "FAISS, flat")]:
+            rates = [
+                geometric_mean(
+                    [1e3 / ns[name] for c, ns in results.items() if (c[:2], c[-1]) == (g, movers)]
+                )
+                for g in groups
+            ]
+            bars = ax.bar(np.arange(len(groups)) + shift, rates, 0.4, label=label)
+            ax.bar_label(bars, fmt="%.0f", fontsize=7)
+        ax.set_xticks(range(len(groups)), [f"{metric}\n{features}" for metric, features in groups])
+        ax.set(title=title, xlabel="metric and features")
+        ax.spines[["top", "right"]].set_visible(False)
+    panels[0].set_ylabel("million (query, sample) pairs a second", fontsize=9)
+    panels[1].legend(frameon=False)
+    figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Optimistic likelihoods in JAX: exact, differentiable, and from samples alone."""
 
 from optlik_jax._src.data.samples import Samples
-from optlik_jax._src.fitting.fit import fit
+#from optlik_jax._src.fitting.fit import fit
 from optlik_jax._src.inference.bayes import elbo, log_posterior, posterior
 from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.inference.guarantees import kl_radius, light_tail_radius, wasserstein_radius
@@ -23,13 +23,15 @@ from optlik_jax._src.methods.divergences import (
 from optlik_jax._src.methods.kernel import Kernel
 from optlik_jax._src.methods.moment import Moment
 from optlik_jax._src.methods.wasserstein import Wasserstein
-from optlik_jax._src.metrics.base import L1, L2, Hamming, LInf, Mahalanobis, Metric
+from optlik_jax._src.metrics.norms import L1, L2, Hamming, LInf
+from optlik_jax._src.metrics.mahalanobis import Mahalanobis
+from optlik_jax._src.metrics.custom import Metric
 from optlik_jax._src.serving.batches import predict_batches
 from optlik_jax._src.serving.hosts import shard_local
 from optlik_jax._src.serving.sharding import shard
-from optlik_jax._src.storage.files import load, save
-from optlik_jax._src.tuning.grid import grid_search
-from optlik_jax._src.tuning.tune import tune
+#from optlik_jax._src.storage.files import load, save
+#from optlik_jax._src.tuning.grid import grid_search
+#from optlik_jax._src.tuning.tune import tune
 
 __all__ = [
     "KL",

@@ -11,10 +11,10 @@ import optlik_jax as ol
 pytestmark = pytest.mark.kernels
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
-both_solvers = pytest.mark.parametrize("solver", ["sort", "search"])
+every_solver = pytest.mark.parametrize("solver", ["native", "sort", "search"])
 
 
-@both_solvers
+@every_solver
 def test_values_and_radius_gradients_match_highs(solver, dtype):
     rng = np.random.default_rng(0)
     distances = rng.exponential(size=(60, 37))
@@ -35,7 +35,7 @@ def test_values_and_radius_gradients_match_highs(solver, dtype):
     assert_allclose(pullback(jnp.ones_like(values))[0], expected[:, 1], rtol=TOLERANCE[dtype])
 
 
-@both_solvers
+@every_solver
 def test_uneven_weighted_classes_match_highs(solver):
     rng = np.random.default_rng(1)
     labels = rng.permutation(np.repeat([0, 1, 2, 4, 5], [1, 16, 17, 90, 3]))
@@ -51,7 +51,7 @@ def test_uneven_weighted_classes_match_highs(solver):
     assert_array_equal(values[:, 3], 0)
 
 
-@both_solvers
+@every_solver
 def test_float32_holds_at_a_million_samples(solver):
     rng = np.random.default_rng(2)
     distances = np.stack([rng.exponential(size=10**6), 0.1 * rng.integers(1, 4, 10**6)])
@@ -61,7 +61,7 @@ def test_float32_holds_at_a_million_samples(solver):
         assert_allclose(values, [greedy(row, radius, weights) for row in distances], rtol=1e-4)
 
 
-@both_solvers
+@every_solver
 def test_hand_worked_values(solver):
     distances = [[0, 1, 1], [2, 2, 2], [1, np.inf, 3], [1, np.inf, 3], [0, 0, 0], [0, 5, 5]]
     radii = [1 / 6, 1, 1 / 3 + 0.5, np.inf, 0, 0]
@@ -105,7 +105,7 @@ class TestProperties:
         assert_allclose(moved, self.value(*problem), rtol=1e-5)
 
 
-@both_solvers
+@every_solver
 def test_first_and_second_derivatives_match_finite_differences(solver, x64):
     rng = np.random.default_rng(3)
     labels, sizes = np.arange(20) % 2, [2, 2, 40, 20, 8]

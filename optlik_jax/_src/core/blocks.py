@@ -5,6 +5,7 @@ groups alone. Arrays over rows are `[blocks, BLOCK, ...]`, and arrays over group
 Queries take the last axis, so that every sum over rows is a plain vector addition.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.numerics import fused_sum, nonzero
-from optlik_jax._src.core.pytree import Pytree, assign, static
+from optlik_jax._src.core.numerics import fused_sum, into_safe_range, magnitude_bits, nonzero
+from optlik_jax._src.core.pytree import Pytree, assign, replace, static
 
 BLOCK = 16
 # Tiles hold a multiple of this many queries, which fills a CPU's vector registers.
@@ -22,6 +23,8 @@ LANES = 16
 # Blocks added one after another. Longer runs would lose float32 accuracy at a million rows.
 _RUN = 256
 _FEW_GROUPS = 2
+# Up to this many groups, a masked reduction for each costs less than one more pass over the rows.
+_MASKED_GROUPS = 16
 
 
 class Blocks(Pytree):
@@ -32,29 +35,57 @@ class Blocks(Pytree):
         groups: `[blocks]`, the group of each block, in increasing order.
         num_groups: how many groups there are, empty ones included.
         axis: the mesh axes over which the rows are split, inside `shard_map`.
+        scatters: whether reductions may scatter. That suits a CPU. Elsewhere it becomes atomic
+            operations, which are slow and add in a different order in each run.
     """
 
     slots: Array
     groups: Array
     num_groups: int = static()
     axis: tuple[str, ...] = static()
+    scatters: bool = static()
 
     def __init__(self, slots: Array, groups: Array, num_groups: int) -> None:
-        assign(self, slots=slots, groups=groups, num_groups=num_groups, axis=())
+        assign(self, slots=slots, groups=groups, num_groups=num_groups, axis=(), scatters=False)
 
     @property
     def rows(self) -> Array:
         """The row whose point each slot holds."""
         return jnp.where(self.slots < 0, ~self.slots, self.slots)
 
+    def pack(self, weights: Array) -> Array:
+        """Arranges `[N, ...]` weights, with zeros as padding."""
+        return jnp.where((self.slots >= 0)[..., None], weights[self.rows], 0)
+
     def pack_weights(self, weights: Array) -> Array:
-        """Arranges `[N, ...]` weights with zeros as padding, scaled so that sums stay in range."""
-        packed = jnp.where((self.slots >= 0)[..., None], weights[self.rows], 0)
+        """`pack`, scaled so that the largest weight of each group is 1 and sums stay in range."""
+        packed = self.pack(weights)
+        packed = into_safe_range(packed, self.spread(self.max(magnitude_bits(packed), initial=0)))
         return packed / self.spread(nonzero(self.max(packed, initial=0)))
 
     def unpack(self, packed: Array, num_rows: int) -> Array:
-        """Restores the order of the rows, for an array that is zero on the padding."""
-        return jnp.zeros((num_rows, *packed.shape[2:]), packed.dtype).at[self.rows].add(packed)
+        """Restores the order of the rows."""
+        rows = jnp.where(self.slots < 0, num_rows, self.slots).ravel()
+        slots = jnp.arange(len(rows), dtype=rows.dtype)
+        slot_of = jnp.zeros(num_rows, rows.dtype).at[rows].set(slots, mode="drop")
+        return packed.reshape(-1, *packed.shape[2:])[slot_of]
+
+    def bounds(self) -> Array:
+        """`[groups + 1]`: the first block of each group, and the end."""
+        groups = jnp.arange(self.num_groups + 1, dtype=self.groups.dtype)
+        method = "compare_all" if self.num_groups <= _MASKED_GROUPS else "scan"
+        return jnp.searchsorted(self.groups, groups, method=method)
+
+    def in_runs(self, length: int) -> "Blocks":
+        """The blocks themselves as rows, in blocks of `length`."""
+        positions, real, groups = _fill(jnp, self.bounds(), len(self.groups), length)
+        return replace(self, slots=jnp.where(real, positions, ~positions), groups=groups)
+
+    def widened(self, factor: int) -> "Blocks":
+        """The same rows in blocks that are `factor` times as long."""
+        runs = self.in_runs(factor)
+        slots = jnp.where(runs.slots[..., None] < 0, ~self.rows[runs.rows], self.slots[runs.rows])
+        return replace(runs, slots=slots.reshape(len(slots), -1))
 
     def spread(self, per_group: Array) -> Array:
         """Gives each block its group's value, shaped to broadcast over rows."""
@@ -70,6 +101,8 @@ class Blocks(Pytree):
     def sum(self, packed: Array) -> Array:
         """The sum over each group's rows."""
         sums, groups = fused_sum(packed, 1), self.groups
+        if not self.scatters:
+            return self.across_shards(self._reduce(sums, jnp.sum, 0))
         if len(groups) > _RUN:
             runs = groups + jnp.arange(len(groups), dtype=groups.dtype) // _RUN
             num_runs = self.num_groups + len(groups) // _RUN
@@ -79,13 +112,45 @@ class Blocks(Pytree):
 
     def min(self, packed: Array) -> Array:
         """The minimum over each group's rows. It has no derivative."""
-        least = jax.ops.segment_min(lax.stop_gradient(packed).min(1), self.groups, self.num_groups)
+        least = lax.stop_gradient(packed).min(1)
+        if self.scatters:
+            least = jax.ops.segment_min(least, self.groups, self.num_groups)
+        else:
+            is_float = jnp.issubdtype(least.dtype, jnp.floating)
+            least = self._reduce(least, jnp.min, np.inf if is_float else np.iinfo(least.dtype).max)
         return lax.pmin(least, self.axis) if self.axis else least
 
     def max(self, packed: Array, initial: float) -> Array:
         """The maximum of `initial` and each group's rows. It has no derivative."""
-        most = jax.ops.segment_max(lax.stop_gradient(packed).max(1), self.groups, self.num_groups)
+        most = lax.stop_gradient(packed).max(1)
+        if self.scatters:
+            most = jax.ops.segment_max(most, self.groups, self.num_groups)
+        else:
+            most = self._reduce(most, jnp.max, initial)
         return jnp.maximum(lax.pmax(most, self.axis) if self.axis else most, initial)
+
+    def _reduce(self, by_block: Array, reduce: Callable[..., Array], neutral: Any) -> Array:
+        """Reduces over each group's blocks in a fixed order, with no scatter."""
+        neutral = np.asarray(neutral, by_block.dtype)
+        count, trailing = len(by_block), (1,) * (by_block.ndim - 1)
+        groups = self.groups.reshape(-1, *trailing)
+        if self.num_groups <= _MASKED_GROUPS:
+            own = groups == np.arange(self.num_groups, dtype=np.int32).reshape(-1, 1, *trailing)
+            masked = jnp.where(own, by_block, neutral)
+            if count > _RUN and reduce is jnp.sum:
+                masked = jnp.pad(masked, [(0, 0), (0, -count % _RUN)] + [(0, 0)] * len(trailing))
+                masked = masked.reshape(len(masked), -1, _RUN, *by_block.shape[1:]).sum(2)
+            return reduce(masked, 1)
+
+        def double_reach(step: Array, totals: Array) -> Array:
+            later = jnp.arange(count) + (1 << step)
+            same = (later < count) & (self.groups[later] == self.groups)
+            further = jnp.where(same.reshape(groups.shape), totals[later], neutral)
+            return reduce(jnp.stack([totals, further]), 0)
+
+        totals = lax.fori_loop(0, (count - 1).bit_length(), double_reach, by_block)
+        bounds = self.bounds()
+        return jnp.where(jnp.diff(bounds).reshape(-1, *trailing) > 0, totals[bounds[:-1]], neutral)
 
     def across_shards(self, partial_sum: Array) -> Array:
         """Completes a sum over the rows that this device holds."""
@@ -96,26 +161,31 @@ def arrange(labels: Any, num_groups: int) -> Blocks:
     """Arranges rows by label: on the host if the labels are concrete, which compiles nothing."""
     xp: Any = jnp if checks.is_traced(labels) else np
     labels = xp.clip(xp.asarray(labels), 0, num_groups - 1)
-    num_rows = len(labels)
-    num_blocks = (num_rows + (BLOCK - 1) * min(num_groups, num_rows)) // BLOCK
-
-    order = xp.argsort(labels, stable=True)
+    # NumPy sorts short integers by radix, in linear time.
+    order = xp.argsort(labels.astype(np.uint16 if num_groups < 2**16 else np.int32), stable=True)
     bounds = xp.searchsorted(labels[order], xp.arange(num_groups + 1))
-    block_counts = -(-xp.diff(bounds) // BLOCK)
-    block_ends = xp.cumsum(block_counts)
-    groups = xp.searchsorted(block_ends, xp.arange(num_blocks), side="right")
-    groups = xp.minimum(groups, labels[order[-1]])  # Spare blocks pad the last group.
-
-    rank = xp.arange(num_blocks) - (block_ends - block_counts)[groups]
-    positions = (bounds[groups] + BLOCK * rank)[:, None] + xp.arange(BLOCK)
-    last = bounds[groups + 1][:, None] - 1
-    rows = order[xp.minimum(positions, last)]
-    slots = xp.where(positions <= last, rows, ~rows)
+    positions, real, groups = _fill(xp, bounds, len(labels), BLOCK)
+    slots = xp.where(real, order[positions], ~order[positions])
     return Blocks(
         checks.to_device(slots.astype(np.int32)),
         checks.to_device(groups.astype(np.int32)),
         num_groups,
     )
+
+
+def _fill(xp: Any, bounds: Any, count: int, length: int) -> tuple[Any, Any, Any]:
+    """Deals `count` sorted items into blocks: their positions, which are real, and the groups."""
+    num_blocks = (count + (length - 1) * min(len(bounds) - 1, count)) // length
+    block_counts = -(-xp.diff(bounds) // length)
+    block_ends = xp.cumsum(block_counts)
+    # Spare blocks pad the last group.
+    blocks = xp.arange(num_blocks)
+    unrolled = {} if xp is np else {"method": "scan_unrolled"}
+    groups = xp.searchsorted(block_ends, xp.minimum(blocks, block_ends[-1] - 1), "right", **unrolled)
+    rank = blocks - (block_ends - block_counts)[groups]
+    positions = (bounds[groups] + length * rank)[:, None] + xp.arange(length)
+    last = bounds[groups + 1][:, None] - 1
+    return xp.minimum(positions, last).astype(np.int32), positions <= last, groups.astype(np.int32)
 
 
 def one_group(num_rows: int) -> Blocks:

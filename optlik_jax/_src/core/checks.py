@@ -58,11 +58,11 @@ def float_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def as_floats(value: ArrayLike, name: str) -> Any:
+def as_floats(value: ArrayLike, name: str, copy: bool = True) -> Any:
     """Like `as_numbers`, in the working dtype. Host data is copied, so its owner may reuse it."""
     value = as_numbers(value, name)
-    with np.errstate(over="ignore"):
-        return value.astype(float_dtype(value.dtype))
+    with np.errstate(over="ignore", under="ignore"):
+        return value.astype(float_dtype(value.dtype), copy=copy and not isinstance(value, Array))
 
 
 def as_finite(value: ArrayLike, name: str) -> Array:
@@ -137,12 +137,13 @@ def require_instance(value: Any, name: str, kind: type, example: str) -> None:
 
 def nan_unless(valid: Array, value: Array) -> Array:
     """Turns a value and its gradients to NaN where an input broke its rule."""
-    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+    good = jnp.asarray(valid).astype(value.dtype)
+    return value * (good / good)
 
 
 def missing_extra(extra: str, package: str) -> ImportError:
     """The error for an optional module whose dependency is not installed."""
     return ImportError(
-        f"optlik_jax.{extra} needs {package}. Install the extra with "
-        f'pip install "optlik_jax[{extra}]", or pip install ".[{extra}]" in a clone.'
+        f'optlik_jax.{extra} needs {package}. Install it with pip install "{package}", '
+        f'or with pip install ".[{extra}]" in a clone.'
     )

@@ -3,11 +3,14 @@
 import copy
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 
 T = TypeVar("T", bound="Pytree")
+
+# The classes that files and pickles may hold, by their declared names.
+SAVED_CLASSES: dict[str, type["Pytree"]] = {}
 
 
 def static() -> Any:
@@ -18,24 +21,60 @@ def static() -> Any:
 class Pytree:
     """Makes each subclass a frozen dataclass and a JAX pytree.
 
-    JAX rebuilds trees with placeholder leaves, so unflattening skips `__init__`.
+    JAX rebuilds trees with placeholder leaves, so unflattening skips `__init__`. A class that can
+    be saved declares its name in files: `class L1(ScaledMetric, saved_as="L1")`.
     """
 
-    def __init_subclass__(cls) -> None:
+    saved_as: ClassVar[str | None] = None
+
+    def __init_subclass__(cls, saved_as: str | None = None) -> None:
         dataclasses.dataclass(frozen=True, eq=False, init=False)(cls)
+        cls.saved_as = saved_as
+        if saved_as is not None:
+            SAVED_CLASSES[saved_as] = cls
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         statics = [field.name for field in fields if field.metadata.get("static")]
         children = [field.name for field in fields if field.name not in statics]
+        keys = [jax.tree_util.GetAttrKey(name) for name in children]
 
         def flatten(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            keyed = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in children]
-            return keyed, tuple(getattr(tree, name) for name in statics)
+            values = vars(tree)
+            return [values[name] for name in children], tuple(values[name] for name in statics)
+
+        def flatten_with_keys(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            leaves, structure = flatten(tree)
+            return list(zip(keys, leaves, strict=True)), structure
 
         def unflatten(structure: tuple[Any, ...], leaves: Iterable[Any]) -> Any:
             values = zip(statics + children, (*structure, *leaves), strict=True)
             return assemble(cls, **dict(values))
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def saved_fields(self) -> dict[str, Any]:
+        """What a file or a pickle keeps. By default every field, as the constructor's arguments."""
+        return fields_of(self)
+
+    @classmethod
+    def from_saved(cls, fields: dict[str, Any]) -> Self:
+        """Rebuilds an object from a file, and checks it."""
+        return cls(**fields)
+
+    @classmethod
+    def from_pickled(cls, fields: dict[str, Any]) -> Self:
+        """Rebuilds an object unchecked, since a pickle may hold gradients in its shape."""
+        return assemble(cls, **fields)
+
+    def __copy__(self) -> Self:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return assemble(type(self), **copy.deepcopy(fields_of(self), memo))
+
+
+def fields_of(tree: Pytree) -> dict[str, Any]:
+    """The object's fields by name, without anything that it has only remembered."""
+    return {field.name: vars(tree)[field.name] for field in dataclasses.fields(tree)}  # type: ignore[arg-type]
 
 
 def assign(tree: Pytree, **fields: Any) -> None:
@@ -52,6 +91,4 @@ def assemble(cls: type[T], **fields: Any) -> T:
 
 def replace(tree: T, **fields: Any) -> T:
     """Copies an object with some fields changed, unchecked."""
-    changed = copy.copy(tree)
-    assign(changed, **fields)
-    return changed
+    return assemble(type(tree), **fields_of(tree) | fields)

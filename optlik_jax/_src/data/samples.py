@@ -1,20 +1,26 @@
-"""Weighted, labelled points, and the queries that go with them."""
+"""Weighted, labelled points."""
 
-from typing import Any
+import numbers
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import Blocks, arrange, one_group
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.pytree import Pytree, assign, static
+from optlik_jax._src.core.numerics import magnitude_bits
+from optlik_jax._src.core.pytree import Pytree, assemble, assign, fields_of, replace, static
+from optlik_jax._src.data import precision
+from optlik_jax._src.data.precision import Recentring
+from optlik_jax._src.data.schema import Schema
 
 _ANY_LABELS = "For other labels use optlik_jax.sklearn.OptimisticClassifier."
 
 
-class Samples(Pytree):
+class Samples(Pytree, saved_as="Samples"):
     """The samples of every class.
 
     The arrays are copied. Points and weights may be traced, and so may labels when `num_classes`
@@ -38,10 +44,10 @@ class Samples(Pytree):
     labels: Array | None
     weights: Array
     blocks: Blocks | None
-    # For columns that float32 cannot hold: a nearby origin, and what rounding took from `points`.
-    origin: Array | None
-    residuals: Array | None
+    recentring: Recentring | None
     num_classes: int = static()
+    # How to read a table's rows, in samples that `fit` made from one.
+    schema: Schema | None = static()
 
     def __init__(
         self,
@@ -51,27 +57,70 @@ class Samples(Pytree):
         weights: ArrayLike | None = None,
         num_classes: int | None = None,
     ) -> None:
-        given = checks.as_numbers(points, "points")
-        points = _checked_points(given)
-        if labels is not None:
-            labels, num_classes = checked_labels(labels, len(points), num_classes)
-        elif num_classes not in (None, 1):
-            raise ValueError(f"num_classes is {num_classes}, but there are no labels. Pass labels.")
-        origin = _needed_origin(given, points)
-        assign(
-            self,
-            points=checks.to_device(points),
-            labels=None if labels is None else checks.to_device(labels),
-            weights=checked_weights(weights, len(points), points.dtype),
-            num_classes=num_classes or 1,
-            blocks=None if labels is None else arrange(labels, num_classes or 1),
-            origin=None if origin is None else checks.to_device(origin),
-            residuals=None if origin is None else checks.to_device(_rounding_errors(given, points)),
-        )
+        assign(self, **fields_of(build(points, labels, weights, num_classes)))
+
+    @property
+    def origin(self) -> Array | None:
+        """The point from which distances are measured, in parts, if it is not 0."""
+        return None if self.recentring is None else self.recentring.origin
+
+    def saved_fields(self) -> dict[str, Any]:
+        fields = {name: value for name, value in fields_of(self).items() if name != "blocks"}
+        return fields | {"recentring": self.recentring and tuple(self.recentring)}
+
+    @classmethod
+    def from_saved(cls, fields: dict[str, Any]) -> Self:
+        recentring, schema = fields.pop("recentring"), fields.pop("schema")
+        samples: Any = build(**fields, gaps=True)
+        if schema is not None:
+            checks.require_instance(schema, "schema", Schema, "that of a fitted model")
+            schema.check(num_features(samples))
+        if recentring is not None:
+            recentring = Recentring(*(checks.as_floats(a, "recentring") for a in recentring))
+            shape = samples.points.shape
+            if [a.shape for a in recentring] != [(precision.ORIGIN_PARTS, *shape[1:]), *[shape] * 3]:
+                raise ValueError(f"The recentring does not fit points of shape {shape}.")
+            samples = replace(samples, recentring=jax.tree.map(checks.to_device, recentring))
+        return replace(samples, schema=schema)
+
+    @classmethod
+    def from_pickled(cls, fields: dict[str, Any]) -> Self:
+        labels, recentring = fields["labels"], fields["recentring"]
+        usable = getattr(labels, "ndim", 0) == 1 and labels.dtype.kind == "i"
+        blocks = arrange(labels, fields["num_classes"]) if usable else None
+        derived = {"blocks": blocks, "recentring": recentring and Recentring(*recentring)}
+        return assemble(cls, **fields | derived)
 
     def __repr__(self) -> str:
         shape = getattr(self.points, "shape", None)
         return f"Samples(points of shape {shape}, num_classes={self.num_classes})"
+
+
+def build(
+    points: ArrayLike,
+    labels: ArrayLike | None,
+    weights: ArrayLike | None,
+    num_classes: int | None,
+    *,
+    gaps: bool = False,
+) -> Samples:
+    """`Samples(...)`, in which NaN may stand for `gaps`."""
+    given = checks.as_numbers(points, "points")
+    points = _checked_points(given, gaps)
+    if labels is not None:
+        labels, num_classes = checked_labels(labels, len(points), num_classes)
+    elif num_classes not in (None, 1):
+        raise ValueError(f"num_classes is {num_classes}, but there are no labels. Pass labels.")
+    return assemble(
+        Samples,
+        points=checks.to_device(points),
+        labels=None if labels is None else checks.to_device(labels),
+        weights=checked_weights(weights, len(points), points.dtype),
+        blocks=None if labels is None else arrange(labels, num_classes or 1),
+        recentring=jax.tree.map(checks.to_device, precision.needed_recentring(given, points)),
+        num_classes=num_classes or 1,
+        schema=None,
+    )
 
 
 def as_samples(samples: Samples | ArrayLike) -> Samples:
@@ -100,50 +149,41 @@ def num_features(samples: Samples) -> int:
 
 def coordinates(samples: Samples) -> Array:
     """The `[N, m]` points from which distances are measured."""
-    points = samples.points
-    if samples.origin is not None and samples.residuals is not None:
-        points = (points - samples.origin) + samples.residuals
+    points, recentring = samples.points, samples.recentring
+    if recentring is not None:
+        # XLA would otherwise regroup these terms when some are constants, and lose the small one.
+        change = lax.optimization_barrier(points - recentring.rounded)
+        points = change + recentring.centred
     return points.reshape(len(points), -1)
 
 
-def host_points(samples: Samples) -> np.ndarray:
-    """The points in NumPy, with all the precision that was kept."""
-    if samples.residuals is None:
+def host_points(samples: Samples, dtype: Any = np.float64) -> np.ndarray:
+    """The points in NumPy. If they are recentred, in `dtype`, with what rounding took."""
+    if samples.recentring is None:
         return np.asarray(samples.points)
-    return np.asarray(samples.points, np.float64) + np.asarray(samples.residuals)
+    origin, rounded, centred, lost = (np.asarray(a, np.longdouble) for a in samples.recentring)
+    return (origin.sum(0) + (np.asarray(samples.points) - rounded + centred + lost)).astype(dtype)
 
 
-def are_valid(samples: Samples) -> Array:
+def are_valid(samples: Samples, gaps: bool = False) -> Array:
     """Repeats the constructor's checks, for values that were traced there."""
-    valid = jnp.isfinite(samples.points).all()
-    valid &= (jnp.isfinite(samples.weights) & (samples.weights >= 0)).all()
+    valid = (~jnp.isinf(samples.points) if gaps else jnp.isfinite(samples.points)).all()
+    weights = samples.weights
+    negative = jnp.signbit(weights) & (magnitude_bits(weights) > 0)
+    valid &= (jnp.isfinite(weights) & ~negative).all()
     if samples.labels is not None:
         valid &= ((samples.labels >= 0) & (samples.labels < samples.num_classes)).all()
     return blocks_of(samples).across_shards((~valid).astype(jnp.int32)) == 0
 
 
-def as_queries(samples: Samples, x: ArrayLike, name: str = "x") -> Any:
-    """Converts queries to `[..., m]`, in the frame of `coordinates`."""
-    given = checks.as_numbers(x, name)
-    x = checks.as_floats(given, name)
-    features = samples.points.shape[1:]
-    if features and x.shape[-1:] != features:
-        raise ValueError(
-            f"{name} has shape {x.shape}, but the samples have shape {samples.points.shape}. "
-            f"The last axis of {name} must hold the same {features[0]} features."
-        )
-    if samples.origin is not None:
-        on_host = isinstance(x, np.ndarray | np.generic) and not checks.is_traced(samples.origin)
-        shifted = x - (np.asarray(samples.origin) if on_host else samples.origin)
-        x = shifted if isinstance(given, Array) else shifted + _rounding_errors(given, x)
-    return x if features else x[..., None]
-
-
 def checked_labels(labels: ArrayLike, num_rows: int, num_classes: int | None) -> tuple[Any, int]:
     """Gives int32 labels and the number of classes."""
-    if not checks.is_traced(labels) and np.asarray(labels).dtype.kind in "USO":
-        raise TypeError(f"labels must be whole numbers, got strings or objects. {_ANY_LABELS}")
+    if not checks.is_traced(labels) and (labels := np.asarray(labels)).dtype.kind in "USO":
+        if not all(isinstance(label, numbers.Real | np.bool_) for label in labels.flat):
+            raise TypeError(f"labels must be whole numbers, got strings or gaps. {_ANY_LABELS}")
     labels = checks.as_numbers(labels, "labels")
+    if labels.shape == (num_rows, 1):
+        labels = labels[:, 0]
     if labels.shape != (num_rows,):
         raise ValueError(
             f"labels must have shape ({num_rows},), one for each point, got {labels.shape}."
@@ -153,7 +193,7 @@ def checked_labels(labels: ArrayLike, num_rows: int, num_classes: int | None) ->
     if checks.is_traced(labels):
         if num_classes is None:
             raise ValueError("The labels are traced, so their range is unknown. Pass num_classes.")
-        labels = jnp.where(labels == labels.astype(jnp.int32), labels.astype(jnp.int32), -1)
+        labels = jnp.where(labels == labels.astype(jnp.int32).astype(labels.dtype), labels.astype(jnp.int32), -1)
     else:
         labels = np.asarray(labels, np.float64)
         try:
@@ -175,7 +215,7 @@ def checked_weights(weights: ArrayLike | None, num_rows: int, dtype: Any) -> Arr
     """Gives one non-negative weight for each row."""
     if weights is None:
         return checks.to_device(np.ones(num_rows, dtype))
-    weights = checks.as_nonnegative(weights, "weights")
+    weights = checks.as_nonnegative(in_range(checks.as_numbers(weights, "weights")), "weights")
     if weights.shape != (num_rows,):
         raise ValueError(
             f"weights must have shape ({num_rows},), one for each point, got {weights.shape}."
@@ -188,7 +228,7 @@ def checked_weights(weights: ArrayLike | None, num_rows: int, dtype: Any) -> Arr
     return weights
 
 
-def _checked_points(given: Any) -> Any:
+def _checked_points(given: Any, gaps: bool) -> Any:
     points = checks.as_floats(given, "points")
     if points.ndim not in (1, 2):
         raise ValueError(
@@ -197,8 +237,9 @@ def _checked_points(given: Any) -> Any:
     if points.size == 0:
         raise ValueError(f"points has shape {points.shape}: there are no samples, or no features.")
     if not checks.is_traced(points):
-        finite = np.isfinite(np.asarray(points)).reshape(len(points), -1).all(1)
-        if not finite.all():
+        usable = ~np.isinf(np.asarray(points)) if gaps else np.isfinite(np.asarray(points))
+        if not usable.all():
+            finite = usable.reshape(len(points), -1).all(1)
             raise ValueError(
                 f"points must be finite in {points.dtype}, but row {np.argmin(finite)} holds NaN "
                 "or infinity. Drop or impute it."
@@ -206,20 +247,15 @@ def _checked_points(given: Any) -> Any:
     return points
 
 
-def _needed_origin(given: Any, points: Any) -> np.ndarray | None:
-    """An origin for the columns in which rounding would blur the differences, if there are any."""
-    if isinstance(given, Array) or given.dtype.itemsize < 4 or given.dtype == points.dtype:
-        return None
-    error = np.abs(_rounding_errors(given, points)).max(0)
-    # Quartiles, so that a placeholder such as 0 among timestamps does not hide the problem.
-    some = given[:: max(1, len(given) // 1024)].astype(np.float64)
-    low, middle, high = np.quantile(some, [0.25, 0.5, 0.75], axis=0)
-    spread = np.where(high > low, high - low, np.ptp(some, axis=0))
-    far = np.abs(middle) > np.where(spread > 0, 1e3 * spread, 2**24)
-    blurred = far & ((error > 0) | (np.abs(middle) >= 2**24))
-    return np.where(blurred, middle, 0).astype(points.dtype) if blurred.any() else None
-
-
-def _rounding_errors(given: np.ndarray, rounded: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore", over="ignore"):
-        return (given.astype(np.float64) - rounded).astype(rounded.dtype)
+def in_range(weights: Any) -> Any:
+    """Rescales host weights that the working dtype cannot hold. Only their ratios matter."""
+    limits = np.finfo(checks.float_dtype(weights.dtype))
+    if isinstance(weights, Array) or weights.dtype.itemsize <= limits.dtype.itemsize:
+        return weights
+    sizes = np.abs(weights[np.isfinite(weights) & (weights != 0)])
+    if sizes.size == 0 or (limits.tiny <= sizes.min() and sizes.max() <= limits.max):
+        return weights
+    # Where the range allows, no weight is lost, since each class is normalised on its own.
+    fits = np.log2(sizes.max()) - np.log2(sizes.min()) < limits.maxexp - limits.minexp - 2
+    unit = np.sqrt(sizes.max()) * np.sqrt(sizes.min()) if fits else sizes.max() / limits.max * 2
+    return weights / unit

@@ -7,7 +7,7 @@ from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import safe_log
+from optlik_jax._src.core.numerics import jit, nan_where, normalised, safe_log
 
 
 def posterior(log_likelihood: ArrayLike, prior: ArrayLike | None = None) -> Array:
@@ -78,13 +78,13 @@ def log_joint(log_likelihood: Array, prior: Array | None) -> Array:
 def log_softmax(logits: Array) -> Array:
     """Keeps a row of NaN out of the gradients of the other rows."""
     bad = jnp.isnan(logits).any(-1, keepdims=True)
-    return jnp.where(bad, jnp.nan, jax.nn.log_softmax(jnp.where(bad, 0, logits)))
+    return nan_where(bad, jax.nn.log_softmax(jnp.where(bad, 0, logits)))
 
 
 def softmax(logits: Array) -> Array:
     """Like `log_softmax`."""
     bad = jnp.isnan(logits).any(-1, keepdims=True)
-    return jnp.where(bad, jnp.nan, jax.nn.softmax(jnp.where(bad, 0, logits)))
+    return nan_where(bad, jax.nn.softmax(jnp.where(bad, 0, logits)))
 
 
 def _checked(log_likelihood: ArrayLike, prior: ArrayLike | None) -> tuple[Array, Array | None]:
@@ -104,20 +104,21 @@ def _normalised(probabilities: Array | None, like: Array) -> Array:
         return jnp.full(like.shape[-1], 1 / like.shape[-1], like.dtype)
     probabilities = probabilities.astype(like.dtype)
     valid = (jnp.isfinite(probabilities) & (probabilities >= 0)).all(-1, keepdims=True)
-    return checks.nan_unless(valid, probabilities / probabilities.sum(-1, keepdims=True))
+    shares = normalised(probabilities)
+    return checks.nan_unless(valid & shares.any(-1, keepdims=True), shares)
 
 
-@jax.jit
+@jit()
 def _posterior(log_likelihood: Array, prior: Array | None) -> Array:
     return softmax(log_joint(log_likelihood, prior))
 
 
-@jax.jit
+@jit()
 def _log_posterior(log_likelihood: Array, prior: Array | None) -> Array:
     return log_softmax(log_joint(log_likelihood, prior))
 
 
-@jax.jit
+@jit()
 def _elbo(log_likelihood: Array, prior: Array | None, q: Array | None) -> Array:
     joint = safe_log(_normalised(prior, log_likelihood)) + log_likelihood
     if q is None:

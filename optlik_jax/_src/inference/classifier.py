@@ -2,21 +2,46 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.pytree import Pytree, assign
-from optlik_jax._src.data.samples import Samples, as_queries, coordinates, require_unsharded
-from optlik_jax._src.inference import bayes
-from optlik_jax._src.inference.likelihood import evaluate, on_finite_rows
-from optlik_jax._src.methods.base import Method, check_method
+from optlik_jax._src.core.deferred import vary_together
+from optlik_jax._src.core.numerics import jit, normalised
+from optlik_jax._src.core.pytree import Pytree, assign, replace
+from optlik_jax._src.data import queries
+from optlik_jax._src.data.samples import Samples, blocks_of, coordinates, require_unsharded
+from optlik_jax._src.inference import bayes, calls
+from optlik_jax._src.inference.evaluation import Model
+from optlik_jax._src.methods.base import Batch, Method, check_method
 
 
-class Classifier(Pytree):
+class Predictor(Pytree):
+    """A classifier as its jitted functions take it."""
+
+    model: Model
+    prior: Array
+    temperature: Array
+
+    def __init__(self, model: Model, prior: Array, temperature: Array) -> None:
+        assign(self, model=model, prior=prior, temperature=temperature)
+
+    def logits(self, x: Array, wanted: Array | None) -> Array:
+        """The logits of `[..., m]` queries that have been read."""
+
+        def of_batch(batch: Batch) -> Array:
+            return to_logits(self.model.evaluate(batch), self.prior, self.temperature)
+
+        return self.model.on_usable_rows(of_batch, x, wanted)
+
+    def call(self, function: calls.RowFunction, argument: Any, x: Any) -> Any:
+        """Calls a jitted function of rows, whose first argument holds this predictor."""
+        return calls.over_queries(function, argument, x)
+
+
+class Classifier(Pytree, saved_as="Classifier"):
     """Classifies by `logits = log(prior) + log_likelihood / temperature`.
 
     The arguments become attributes of the same names. To change one, build a new classifier.
@@ -39,7 +64,6 @@ class Classifier(Pytree):
     samples: Samples
     prior: Array
     temperature: Array
-    summary: Any
 
     def __init__(
         self,
@@ -67,7 +91,6 @@ class Classifier(Pytree):
             samples=samples,
             prior=prior,
             temperature=temperature,
-            summary=method.summarise(samples),
         )
 
     def __repr__(self) -> str:
@@ -78,34 +101,50 @@ class Classifier(Pytree):
 
     def logits(self, x: ArrayLike) -> Array:
         """`[..., C]` for queries `[..., m]`: the log prior alone where every likelihood is 0."""
-        return _logits(self, as_queries(self.samples, x))
+        return run(self, _logits, x)
 
     def predict_proba(self, x: ArrayLike) -> Array:
-        """The `[..., C]` posterior. A query that holds NaN or infinity gets NaN."""
-        return probabilities(self, as_queries(self.samples, x))
+        """The `[..., C]` posterior: NaN for a query with infinity, or a gap it cannot take."""
+        return run(self, probabilities, x)
 
     def predict(self, x: ArrayLike) -> Array:
         """The `[...]` most probable classes, and -1 where the posterior is NaN."""
-        return _predict(self, as_queries(self.samples, x))
+        return run(self, _predict, x)
 
     def leave_one_out_logits(self) -> Array:
         """`[N, C]`: the logits of each sample, with its row dropped and its class renormalised."""
         require_unsharded(self.samples)
-        return _leave_one_out_logits(self)
+        if self.method.has_domain():
+            queries.require_offsets_fit(self.samples)
+        model = Model(self.method, replace(self.samples, schema=None))
+        return _leave_one_out_logits(Predictor(model, self.prior, self.temperature))
 
-    def logits_of_queries(self, x: Array) -> Array:
-        def of_rows(x: Array) -> Array:
-            return to_logits(self, evaluate(self.method, self.samples, self.summary, x))
+    def encode(self, frame: Any) -> Any:
+        """A table's rows as the `[Q, m]` array that the model's functions take under `jit`.
 
-        return on_finite_rows(of_rows, self.samples, x)
+        Columns come in the training order, with categories as codes and dates as seconds from a
+        date in the training data. Encoding such an array again changes nothing.
+        """
+        return queries.encoded(self.samples, frame, "frame")
+
+    def predictor(self) -> Predictor:
+        """For the library's own use: the classifier with its samples prepared."""
+        model = calls.prepared_model(self.method, self.samples)
+        return Predictor(model, self.prior, self.temperature)
 
 
-def to_logits(clf: Classifier, log_likelihood: Array) -> Array:
-    """Applies the classifier's temperature and prior."""
-    temperature = jnp.asarray(clf.temperature, log_likelihood.dtype)
+def run(clf: Classifier, function: calls.RowFunction, x: ArrayLike) -> Any:
+    """Reads the queries, and calls a jitted function of the classifier's predictor."""
+    x, predictor = calls.read_queries(clf.method, clf.samples, x), clf.predictor()
+    return predictor.call(function, predictor, x)
+
+
+def to_logits(log_likelihood: Array, prior: Array, temperature: Array) -> Array:
+    """Applies a temperature and a prior."""
+    temperature = jnp.asarray(temperature, log_likelihood.dtype)
     impossible = jnp.isneginf(log_likelihood)
     tempered = jnp.where(impossible, 0, log_likelihood) / temperature
-    logits = bayes.log_joint(jnp.where(impossible, -jnp.inf, tempered), clf.prior)
+    logits = bayes.log_joint(jnp.where(impossible, -jnp.inf, tempered), prior)
     return checks.nan_unless(jnp.isfinite(temperature) & (temperature > 0), logits)
 
 
@@ -114,8 +153,7 @@ def class_frequencies(samples: Samples) -> Any:
     labels, weights = samples.labels, samples.weights
     assert labels is not None
     if checks.is_traced((labels, weights)):
-        totals = jax.ops.segment_sum(weights / weights.max(), labels, samples.num_classes)
-        return totals / totals.sum()
+        return _traced_frequencies(replace(samples, schema=None))
     counts = np.bincount(np.asarray(labels), np.asarray(weights), samples.num_classes)
     return (counts / counts.sum()).astype(samples.points.dtype)
 
@@ -125,25 +163,32 @@ def check_classifier(clf: Classifier) -> None:
     checks.require_instance(clf, "clf", Classifier, "ol.Classifier(method, samples)")
 
 
-@jax.jit
-def _logits(clf: Classifier, x: Array) -> Array:
-    return clf.logits_of_queries(x)
+@jit()
+def _traced_frequencies(samples: Samples) -> Array:
+    blocks = blocks_of(samples)
+    return normalised(blocks.sum(blocks.pack(normalised(samples.weights)[:, None]))[:, 0])
 
 
-@jax.jit
-def probabilities(clf: Classifier, x: Array) -> Array:
-    """`predict_proba` for queries that have been through `as_queries`."""
-    return bayes.softmax(_logits(clf, x))
+@jit()
+def _logits(predictor: Predictor, x: Array, wanted: Array | None) -> Array:
+    return predictor.logits(x, wanted)
 
 
-@jax.jit
-def _predict(clf: Classifier, x: Array) -> Array:
-    logits = _logits(clf, x)
+@jit()
+def probabilities(predictor: Predictor, x: Array, wanted: Array | None) -> Array:
+    """`predict_proba` for queries that have been read."""
+    return bayes.softmax(predictor.logits(x, wanted))
+
+
+@jit()
+def _predict(predictor: Predictor, x: Array, wanted: Array | None) -> Array:
+    logits = predictor.logits(x, wanted)
     return jnp.where(jnp.isnan(logits).any(-1), -1, logits.argmax(-1))
 
 
-@jax.jit
-def _leave_one_out_logits(clf: Classifier) -> Array:
-    x = coordinates(clf.samples)
-    rows = jnp.arange(len(x), dtype=jnp.int32)
-    return to_logits(clf, evaluate(clf.method, clf.samples, clf.summary, x, left_out=rows))
+@jit()
+def _leave_one_out_logits(predictor: Predictor) -> Array:
+    predictor = vary_together(predictor)
+    x = coordinates(predictor.model.samples)
+    values = predictor.model.evaluate(Batch(x, jnp.arange(len(x), dtype=jnp.int32)))
+    return to_logits(values, predictor.prior, predictor.temperature)

@@ -9,8 +9,10 @@ from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.numerics import with_usual_promotion
 
 
+@with_usual_promotion
 def kl_radius(num_samples: ArrayLike, beta: ArrayLike, num_classes: int = 1) -> Array:
     """`log(C / beta) / N`, for `KL`: a finite-sample form of Theorem 5.3.
 
@@ -30,6 +32,7 @@ def kl_radius(num_samples: ArrayLike, beta: ArrayLike, num_classes: int = 1) -> 
     return _log_ratio(beta, num_classes) / _sample_counts(num_samples)
 
 
+@with_usual_promotion
 def wasserstein_radius(
     num_samples: ArrayLike, beta: ArrayLike, num_classes: int = 1, *, diameter: ArrayLike
 ) -> Array:
@@ -53,6 +56,7 @@ def wasserstein_radius(
     return _above(0, diameter, "diameter") * jnp.sqrt(ratio / 2)
 
 
+@with_usual_promotion
 def light_tail_radius(
     num_samples: ArrayLike,
     beta: ArrayLike,

@@ -9,21 +9,23 @@ import numpy as np
 from jax import Array, lax
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.backend import PORTABLE
 from optlik_jax._src.core.blocks import BLOCK
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import nonzero
+from optlik_jax._src.core.deferred import vary_together
+from optlik_jax._src.core.numerics import jit, nonzero
+from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.samples import (
     Samples,
     are_valid,
-    as_queries,
     as_samples,
     blocks_of,
     coordinates,
 )
-from optlik_jax._src.inference.likelihood import in_common_dtype
+from optlik_jax._src.inference.calls import read_queries
 from optlik_jax._src.methods.base import check_method
 from optlik_jax._src.methods.wasserstein import Wasserstein
-from optlik_jax._src.solvers import interior_point as joint
+from optlik_jax._src.solvers import interior_point
 
 MAX_OBSERVATIONS = 2_000
 MAX_PAIRS = 20_000_000
@@ -80,7 +82,7 @@ def solve_joint(
             f"The joint likelihood needs a Wasserstein method, got {type(method).__name__}. "
             "Sum log_likelihood(method, samples, observations) over the observations instead."
         )
-    observations = as_queries(samples, observations, "observations")
+    observations = read_queries(method, samples, observations, "observations")
     if observations.ndim != 2 or len(observations) == 0:
         raise ValueError(
             "observations must have shape [L, m], or [L] for scalar samples, with L >= 1; got "
@@ -128,11 +130,13 @@ def _window_sizes(samples: Samples, count: int) -> tuple[int, int]:
     return -(-typical // BLOCK), -(-largest // BLOCK)
 
 
-@functools.partial(jax.jit, static_argnames=("windows", "max_steps"))
+@jit("windows", "max_steps")
 def _solve(
     method: Wasserstein, samples: Samples, x: Array, windows: tuple[int, int], max_steps: int
 ) -> JointSolution:
-    samples, x = in_common_dtype(samples, x)
+    method, samples, x = vary_together((method, samples, x))
+    dtype = jnp.result_type(samples.points, x, jnp.float32)
+    samples, x = replace(samples, points=samples.points.astype(dtype)), x.astype(dtype)
     blocks, points = blocks_of(samples), coordinates(samples)
     weights = blocks.pack_weights(samples.weights.astype(x.dtype)[:, None])
     totals = blocks.sum(weights)
@@ -142,14 +146,18 @@ def _solve(
     in_use = (blocks.slots[:, 0] >= 0).astype(jnp.int32)
     sizes = jax.ops.segment_sum(in_use, blocks.groups, samples.num_classes)
 
-    def solve_in(window: int, label: Array) -> joint.Result:
+    def solve_in(window: int, label: Array) -> interior_point.Result:
         offsets = jnp.arange(window)
         chosen = starts[label] + jnp.minimum(offsets, sizes[label] - 1)
         own_weights = jnp.where((offsets < sizes[label])[:, None], weights[chosen], 0).ravel()
-        distances = method.metric.bind(points[blocks.rows[chosen].ravel()], samples.origin)(x)
-        return joint.solve(distances, own_weights, radii[label], max_steps)
+        own_points, used = points[blocks.rows[chosen].ravel()], own_weights > 0
+        distances = method.metric.bind(own_points, used, samples.origin, PORTABLE)(x)
+        # A row of weight 0 may be undefined, or far enough to ruin the solver's scaling.
+        farthest = lax.stop_gradient(distances.max(where=used[:, None], initial=0))
+        distances = jnp.where(used[:, None] | (distances <= farthest), distances, farthest)
+        return interior_point.solve(distances, own_weights, radii[label], max_steps)
 
-    def solve_class(label: Array) -> joint.Result:
+    def solve_class(label: Array) -> interior_point.Result:
         if 2 * windows[0] > windows[1]:
             return solve_in(windows[1], label)
         typical, largest = (functools.partial(solve_in, window) for window in windows)
@@ -161,8 +169,10 @@ def _solve(
     result = lax.map(solve_class, jnp.arange(samples.num_classes))
 
     # The program divides a point's mass among its copies, though each copy sees all of it.
-    copies = lax.map(lambda row: (row == x).all(1).sum(), x).astype(x.dtype)
-    valid = are_valid(samples) & jnp.isfinite(x).all() & (radii >= 0)
+    copies = lax.map(lambda row: ((row == x) | (jnp.isnan(row) & jnp.isnan(x))).all(1).sum(), x).astype(x.dtype)
+    gaps = method.takes_gaps()
+    valid = are_valid(samples, gaps) & (~jnp.isinf(x) if gaps else jnp.isfinite(x)).all()
+    valid &= radii >= 0
     solution = JointSolution(
         checks.nan_unless(valid, result.value + jnp.log(copies).sum()),
         checks.nan_unless(valid[:, None], result.masses * copies),

@@ -1,31 +1,25 @@
 """The likelihood of each query under each class."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import one_group
 from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.deferred import vary_together
+from optlik_jax._src.core.numerics import jit, nan_where, normalised
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.core.tiling import map_tiles
-from optlik_jax._src.data.samples import (
-    Samples,
-    are_valid,
-    as_queries,
-    as_samples,
-    blocks_of,
-    checked_weights,
-    coordinates,
-)
-from optlik_jax._src.methods.base import Method, check_method
+from optlik_jax._src.data.samples import Samples, as_samples, checked_weights, in_range
+from optlik_jax._src.inference import calls
+from optlik_jax._src.inference.evaluation import Model, Prepared
+from optlik_jax._src.methods.base import Batch, Method, check_method
 from optlik_jax._src.solvers.knapsack import api as knapsack
+from optlik_jax._src.solvers.knapsack.dispatch import SOLVERS
+from optlik_jax._src.solvers.knapsack.problem import Problem, Queries
 
 
 def likelihood(method: Method, samples: Samples | ArrayLike, x: ArrayLike) -> Array:
@@ -46,7 +40,7 @@ def likelihood(method: Method, samples: Samples | ArrayLike, x: ArrayLike) -> Ar
         >>> print(ol.likelihood(ol.Wasserstein(0.25), samples, 0.0))
         [0.75   0.0625]
     """
-    return _likelihood(*_checked(method, samples, x), log=False)
+    return calls.over_queries(_likelihood, *_checked(method, samples, x))
 
 
 def log_likelihood(method: Method, samples: Samples | ArrayLike, x: ArrayLike) -> Array:
@@ -56,7 +50,7 @@ def log_likelihood(method: Method, samples: Samples | ArrayLike, x: ArrayLike) -
         >>> print(ol.log_likelihood(ol.Wasserstein(0.0), [0.0], [0.0, 1.0]))
         [  0. -inf]
     """
-    return _likelihood(*_checked(method, samples, x), log=True)
+    return calls.over_queries(_log_likelihood, *_checked(method, samples, x))
 
 
 def moved_mass(method: Method, samples: Samples | ArrayLike, x: ArrayLike) -> Array:
@@ -77,7 +71,7 @@ def moved_mass(method: Method, samples: Samples | ArrayLike, x: ArrayLike) -> Ar
         >>> print(ol.moved_mass(ol.Wasserstein(0.25), [1.0, 0.0], 0.0))
         [0.25 0.5 ]
     """
-    return _moved_mass(*_checked(method, samples, x))
+    return calls.over_queries(_moved_mass, *_checked(method, samples, x, prepare=False))
 
 
 def wasserstein_likelihood(
@@ -94,7 +88,7 @@ def wasserstein_likelihood(
             that holds NaN gets NaN.
         radius: a scalar, or an array that broadcasts with `[...]`.
         weights: `[N]` or `[..., N]`, normalised over the last axis. The default is uniform.
-        solver: `"auto"`, `"sort"` or `"search"`, as for `Wasserstein`.
+        solver: as for `Wasserstein`.
 
     Returns:
         `[...]`.
@@ -103,18 +97,18 @@ def wasserstein_likelihood(
         >>> print(ol.wasserstein_likelihood([[0.0, 1.0], [2.0, 4.0]], 0.25))
         [0.75  0.125]
     """
-    checks.require_option(solver, "solver", knapsack.SOLVERS)
-    distances = checks.as_floats(distances, "distances")
+    checks.require_option(solver, "solver", SOLVERS)
+    distances = checks.as_floats(distances, "distances", copy=False)
     if distances.ndim == 0 or distances.shape[-1] == 0:
         raise ValueError(f"distances has shape {distances.shape}: its last axis has no samples.")
-    if not checks.is_traced(distances):
+    if not checks.is_traced(distances) and not np.asarray(distances).min(initial=0) >= 0:
         checks.require(~(np.asarray(distances) < 0), distances, "distances", ">= 0")
     radius = checks.as_nonnegative(radius, "radius", finite=False)
     num_samples = distances.shape[-1]
     if weights is None or np.ndim(weights := checks.as_numbers(weights, "weights")) < 2:
         weights = checked_weights(weights, num_samples, distances.dtype)
     else:
-        weights = checks.as_nonnegative(weights, "weights")
+        weights = checks.as_nonnegative(in_range(weights), "weights")
     try:
         shape = np.broadcast_shapes(distances.shape, weights.shape, (*radius.shape, 1))
     except ValueError:
@@ -124,85 +118,64 @@ def wasserstein_likelihood(
             f"distances {distances.shape}, radius {radius.shape} and weights {weights.shape} do "
             "not fit together. They must broadcast as [..., N], [...] and [..., N]."
         )
-    return _from_distances(distances, radius, weights, solver)
-
-
-def evaluate(
-    method: Method,
-    samples: Samples,
-    summary: Any,
-    x: Array,
-    *,
-    log: bool = True,
-    left_out: Array | None = None,
-) -> Array:
-    """The `[Q, C]` values for `[Q, m]` finite queries, each without its row of `left_out`."""
-    samples, x = in_common_dtype(samples, x)
-    summary = method.summarise(samples) if summary is None else summary
-    on_tile = method.bind(samples, summary, log)
-    values = map_tiles(lambda tile: on_tile(*tile), (x, left_out), method.width(samples))
-    return checks.nan_unless(are_valid(samples), values)
-
-
-def on_finite_rows(function: Callable[[Array], Array], samples: Samples, x: Array) -> Array:
-    """Extends a function of `[Q, m]` finite queries to `[..., m]`, with NaN for the others.
-
-    Bad rows never enter the function, so they cannot spoil the gradients of the good ones.
-    """
-    rows = x.reshape(-1, x.shape[-1])
-    finite = jnp.isfinite(rows).all(1, keepdims=True)
-    # Every shard of the samples has to see the same stand-in.
-    stand_in = 0 if blocks_of(samples).axis else lax.stop_gradient(coordinates(samples)[0])
-    results = jnp.where(finite, function(jnp.where(finite, rows, stand_in)), jnp.nan)
-    return results.reshape(*x.shape[:-1], results.shape[-1])
-
-
-def in_common_dtype(samples: Samples, x: Array) -> tuple[Samples, Array]:
-    """The data decides the precision. Parameters and weights follow it."""
-    dtype = jnp.result_type(samples.points, x, jnp.float32)
-    return replace(samples, points=samples.points.astype(dtype)), x.astype(dtype)
+    values = _from_distances(distances, radius, weights, solver)
+    # Distances on the host were not copied, so they must be read before their owner goes on.
+    return values if isinstance(distances, Array) else jax.block_until_ready(values)
 
 
 def _checked(
-    method: Method, samples: Samples | ArrayLike, x: ArrayLike
-) -> tuple[Method, Samples, Array]:
+    method: Method, samples: Samples | ArrayLike, x: ArrayLike, prepare: bool = True
+) -> tuple[Model, Array]:
+    # A plain array becomes new samples at each call, so nothing prepared would be used again.
+    prepare &= isinstance(samples, Samples)
     samples = as_samples(samples)
     check_method(method, samples)
-    return method, samples, as_queries(samples, x)
+    x = calls.read_queries(method, samples, x)
+    if prepare:
+        return calls.prepared_model(method, samples), x
+    return Model(method, replace(samples, schema=None)), x
 
 
-@functools.partial(jax.jit, static_argnames="log")
-def _likelihood(method: Method, samples: Samples, x: Array, log: bool) -> Array:
-    values = on_finite_rows(lambda x: evaluate(method, samples, None, x, log=log), samples, x)
-    return values[..., 0] if samples.labels is None else values
+def _values(model: Model, x: Array, wanted: Array | None, log: bool) -> Array:
+    values = model.on_usable_rows(lambda batch: model.evaluate(batch, log), x, wanted)
+    return values[..., 0] if model.samples.labels is None else values
 
 
-@jax.jit
-def _moved_mass(method: Method, samples: Samples, x: Array) -> Array:
-    samples, x = in_common_dtype(samples, x)
-    on_tile = method.bind_moved_mass(samples)
-    moved = on_finite_rows(lambda x: map_tiles(on_tile, x, method.width(samples)), samples, x)
-    return checks.nan_unless(are_valid(samples), moved)
+@jit()
+def _likelihood(model: Model, x: Array, wanted: Array | None) -> Array:
+    return _values(model, x, wanted, log=False)
 
 
-@functools.partial(jax.jit, static_argnames="solver")
+@jit()
+def _log_likelihood(model: Model, x: Array, wanted: Array | None) -> Array:
+    return _values(model, x, wanted, log=True)
+
+
+@jit()
+def _moved_mass(model: Model, x: Array, wanted: Array | None) -> Array:
+    def moved(method: Method, samples: Samples, _: Prepared, batch: Batch) -> Array:
+        return method.moved_mass(samples, batch.x)
+
+    return model.on_usable_rows(lambda batch: model.apply(moved, batch), x, wanted)
+
+
+@jit("solver")
 def _from_distances(distances: Array, radius: Array, weights: Array, solver: str) -> Array:
+    distances, radius, weights = vary_together((distances, radius, weights))
     *batch, num_samples = jnp.broadcast_shapes(distances.shape, weights.shape, (*radius.shape, 1))
-    blocks = one_group(num_samples)
-    radius, weights = radius.astype(distances.dtype), weights.astype(distances.dtype)
+    count, dtype = math.prod(batch), distances.dtype
 
     def as_rows(array: Array) -> Array:
-        return jnp.broadcast_to(array, (*batch, num_samples)).reshape(math.prod(batch), num_samples)
+        return jnp.broadcast_to(array, (*batch, num_samples)).reshape(count, num_samples)
 
-    def on_tile(tile: tuple[Array, Array, Array | None]) -> Array:
-        distances, radius, own_weights = tile
-        packed = blocks.pack_weights(weights[:, None] if own_weights is None else own_weights.T)
-        return knapsack.value(distances.T[blocks.rows], packed, radius[None], blocks, solver)[0]
-
-    usable = (distances >= 0).all(-1)
-    rows = as_rows(jnp.where(usable[..., None], jnp.abs(distances), 1))
-    own_weights = as_rows(weights) if weights.ndim > 1 else None
-    tiles = (rows, jnp.broadcast_to(radius, batch).ravel(), own_weights)
-    values = jnp.where(usable, map_tiles(on_tile, tiles, num_samples).reshape(batch), jnp.nan)
     valid = (radius >= 0) & (jnp.isfinite(weights) & (weights >= 0)).all(-1)
-    return checks.nan_unless(valid, values)
+    weights = normalised(weights.astype(dtype))
+    totals = jnp.broadcast_to(weights.sum(-1), batch).reshape(count, 1)
+    budget = knapsack.budget(jnp.broadcast_to(radius.astype(dtype), batch).reshape(count, 1), totals)
+    usable = (distances >= 0).all(-1)
+    budget = jnp.where(jnp.broadcast_to(usable, batch).reshape(count, 1), budget, -1)
+    own_weights = as_rows(weights) if weights.ndim > 1 else None
+    queries = Queries(as_rows(distances), jnp.full(count, -1, jnp.int32), budget, own_weights)
+    problem = Problem(queries, None if weights.ndim > 1 else weights, one_group(num_samples), solver)
+    values = knapsack.value(problem, totals).reshape(batch)
+    return checks.nan_unless(valid, nan_where(~usable, values))

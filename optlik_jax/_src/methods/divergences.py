@@ -14,15 +14,18 @@ from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import nonzero, safe_sqrt
 from optlik_jax._src.core.pytree import assign, static
 from optlik_jax._src.core.tiling import keep
-from optlik_jax._src.methods.base import BallMethod, Neighbours
-from optlik_jax._src.metrics.base import GroundMetric, Hamming
+from optlik_jax._src.methods.distance_based import BallMethod
+from optlik_jax._src.metrics.base import GroundMetric
+from optlik_jax._src.metrics.norms import Hamming
 from optlik_jax._src.solvers.divergence import Generator, largest_mass
+from optlik_jax._src.solvers.knapsack.dense import Tile
 
 
 class _Divergence(BallMethod):
     radius: Array
 
     discrete: ClassVar[bool] = True
+    metric_field: ClassVar[str | None] = None
 
     def __init__(self, radius: ArrayLike) -> None:
         assign(self, radius=checks.as_per_class(radius, "radius"))
@@ -33,27 +36,27 @@ class _Divergence(BallMethod):
     def ground_metric(self) -> GroundMetric:
         return Hamming()
 
-    def value(self, neighbours: Neighbours, radius: Array) -> Array:
-        total, p = _nominal_mass(neighbours)
+    def value(self, tile: Tile, radius: Array) -> Array:
+        total, p = _nominal_mass(tile)
         return jnp.where(total > 0, self._mass(p, radius), 0)
 
-    def moved(self, neighbours: Neighbours, radius: Array) -> Array:
-        distances, weights, blocks, _ = neighbours
-        total, p = _nominal_mass(neighbours)
+    def moved(self, tile: Tile, radius: Array) -> Array:
+        distances, weights, blocks = tile
+        total, p = _nominal_mass(tile)
         shrinkage = (self._mass(p, radius) - p) / nonzero(1 - p)
         shares = jnp.where(distances == 0, 1, blocks.spread(shrinkage))
         return shares * weights / blocks.spread(nonzero(total))
 
 
-def _nominal_mass(neighbours: Neighbours) -> tuple[Array, Array]:
+def _nominal_mass(tile: Tile) -> tuple[Array, Array]:
     """Each class's weight, and the share of it that equals the query."""
-    distances, weights, blocks, _ = neighbours
+    distances, weights, blocks = tile
     equal = keep(blocks.sum(jnp.where(distances == 0, weights, 0)))
     total = equal + keep(blocks.sum(jnp.where(distances == 0, 0, weights)))
     return total, equal / nonzero(total)
 
 
-class KL(_Divergence):
+class KL(_Divergence, saved_as="KL"):
     """The Kullback-Leibler ball, `KL(samples || nu) <= radius` (Theorem 2.3).
 
     `q` solves `p log(p / q) + (1 - p) log((1 - p) / (1 - q)) = radius`, and is `1 - exp(-radius)`
@@ -71,7 +74,7 @@ class KL(_Divergence):
         return largest_mass(lambda t: t * jnp.log(t) - t + 1, p, radius)
 
 
-class Hellinger(_Divergence):
+class Hellinger(_Divergence, saved_as="Hellinger"):
     """The ball of `f(t) = 1 - sqrt(t)`, for discrete data (Theorem B.3).
 
     `q = cos^2(max(0, acos(sqrt(p)) - acos(1 - radius)))`, and 1 from radius 1 upward.
@@ -88,7 +91,7 @@ class Hellinger(_Divergence):
         return jnp.where(everything, 1, p * cosine**2 + (1 - p) * sine_squared + mixed)
 
 
-class ChiSquared(_Divergence):
+class ChiSquared(_Divergence, saved_as="ChiSquared"):
     """Pearson's ball, `f(t) = (t - 1)^2`, for discrete data (Theorem B.3).
 
     `q` is the larger root of `(q - p)^2 = radius * q * (1 - q)`.
@@ -104,7 +107,7 @@ class ChiSquared(_Divergence):
         return jnp.where(everything, 1, (2 * p + radius + root) / (2 + 2 * radius))
 
 
-class TotalVariation(_Divergence):
+class TotalVariation(_Divergence, saved_as="TotalVariation"):
     """The ball of `f(t) = |t - 1|`, for discrete data (Theorem B.3): `q = min(1, p + radius / 2)`.
 
     Args:
@@ -115,7 +118,7 @@ class TotalVariation(_Divergence):
         return jnp.where(p + radius / 2 >= 1, 1, p + radius / 2)
 
 
-class FDivergence(_Divergence):
+class FDivergence(_Divergence, saved_as="FDivergence"):
     """The ball `sum_z nu(z) f(samples(z) / nu(z)) <= radius`, for discrete data (Theorem B.3).
 
     Args:

@@ -11,8 +11,10 @@ from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import nonzero, safe_log
 from optlik_jax._src.core.pytree import assign, static
-from optlik_jax._src.methods.base import DistanceMethod, Neighbours
-from optlik_jax._src.metrics.base import L1, GroundMetric
+from optlik_jax._src.methods.distance_based import DistanceMethod
+from optlik_jax._src.metrics.base import GroundMetric
+from optlik_jax._src.metrics.norms import L1
+from optlik_jax._src.solvers.knapsack.dense import Tile
 
 _LOG_KERNELS: dict[str, Callable[[Array], Array]] = {
     "exponential": lambda y: -y,
@@ -22,9 +24,11 @@ _LOG_KERNELS: dict[str, Callable[[Array], Array]] = {
 }
 # Only rows of weight 0 can exceed the largest term. This keeps their exponentials finite.
 _LARGEST_EXPONENT = 60
+# In bandwidths. Its square is finite in float32.
+_FARTHEST = 1e19
 
 
-class Kernel(DistanceMethod):
+class Kernel(DistanceMethod, saved_as="Kernel"):
     """A weighted average of kernels, not divided by the bandwidth (equation 2).
 
         L(x) = sum_j w_j K(d(x, x_j) / bandwidth)
@@ -63,12 +67,15 @@ class Kernel(DistanceMethod):
     def paper_grid(self, steps: np.ndarray, num_features: int) -> np.ndarray:
         return num_features**0.5 / steps
 
-    def value(self, neighbours: Neighbours, radius: Array) -> Array:
-        return jnp.exp(self.log_value(neighbours, radius))
+    def value(self, tile: Tile, radius: Array) -> Array:
+        return jnp.exp(self.log_value(tile, radius))
 
-    def log_value(self, neighbours: Neighbours, radius: Array) -> Array:
-        distances, weights, blocks, _ = neighbours
-        terms = _LOG_KERNELS[self.kind](distances / blocks.spread(radius))
+    def log_value(self, tile: Tile, radius: Array) -> Array:
+        distances, weights, blocks = tile
+        # A row out of reach, or undefined and of weight 0, must not reach the derivatives.
+        absent = jnp.isinf(distances) | (jnp.isnan(distances) & (weights == 0))
+        scaled = jnp.minimum(jnp.where(absent, 0, distances) / blocks.spread(radius), _FARTHEST)
+        terms = jnp.where(absent, -jnp.inf, _LOG_KERNELS[self.kind](scaled))
         largest = blocks.max(jnp.where(weights > 0, terms, -jnp.inf), initial=-jnp.inf)
         largest = jnp.where(jnp.isneginf(largest), 0, largest)
         relative = jnp.exp(jnp.minimum(terms - blocks.spread(largest), _LARGEST_EXPONENT))

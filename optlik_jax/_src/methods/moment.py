@@ -8,12 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.blocks import Blocks
+from optlik_jax._src.core.backend import Backend, on_each_backend
+from optlik_jax._src.core.blocks import BLOCK, Blocks
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import einsum, matmul, nonzero, safe_log
 from optlik_jax._src.core.pytree import assign
+from optlik_jax._src.core.tiling import map_tiles, tile_size
 from optlik_jax._src.data.samples import Samples, blocks_of, coordinates, num_features
-from optlik_jax._src.methods.base import Method, TileFn
+from optlik_jax._src.methods.base import Batch, Method
+
+# How many of its class's ranges away a row of weight 0 still has its exact derivative.
+_WILD = 1e4
 
 
 class _Factored(NamedTuple):
@@ -25,14 +30,14 @@ class _Factored(NamedTuple):
     occupied: Array  # [C]
 
 
-class Moment(Method):
+class Moment(Method, saved_as="Moment"):
     """The most mass at `x` of any distribution with the samples' two moments (Theorem 3.1).
 
         L(x) = 1 / (1 + (x - mean)' inv(covariance + ridge * I) (x - mean))
 
     The covariance is weighted and divides by N. If it is singular, the value is the limit as the
     ridge goes to 0: the pseudo-inverse formula on the samples' affine span, and about 0 off it.
-    `likelihood` factors the covariance at each call, and a `Classifier` once, when it is built.
+    The covariance is factored once for given `Samples`, unless they are traced.
 
     Args:
         ridge: a non-negative scalar, in the squared units of the features.
@@ -49,25 +54,30 @@ class Moment(Method):
         if self.ridge.ndim != 0:
             raise ValueError(f"ridge must be a scalar, got shape {self.ridge.shape}.")
 
-    def summarise(self, samples: Samples) -> _Factored:
+    def prepare(self, samples: Samples, reused: bool, backend: Backend | None = None) -> _Factored:
         return _factor(samples, self.ridge)
 
-    def width(self, samples: Samples) -> int:
-        return samples.num_classes * num_features(samples)
+    def evaluate(self, samples: Samples, prepared: _Factored, batch: Batch, log: bool) -> Array:
+        pivot, offset, whitener, occupied = prepared
+        if batch.left_out is not None:
+            without_row = _bind_leave_one_out(samples, whitener, self.ridge)
 
-    def bind(self, samples: Samples, summary: _Factored, log: bool) -> TileFn:
-        pivot, offset, whitener, occupied = summary
-        without_row = _bind_leave_one_out(samples, whitener, self.ridge)
-
-        def on_tile(x: Array, left_out: Array | None) -> Array:
-            whitened = einsum("cij,cqj->cqi", whitener, x - pivot[:, None] - offset[:, None])
+        def on_tile(batch: Batch) -> Array:
+            centred = lax.optimization_barrier(batch.x - pivot[:, None]) - offset[:, None]
+            # The square of a wild query overflows, and would spoil the others' derivatives.
+            sizes = jnp.square(einsum("cij,cqj->cqi", *lax.stop_gradient((whitener, centred))))
+            near = jnp.isfinite(sizes.sum(-1)) | jnp.isnan(whitener).any((1, 2))[:, None]
+            whitened = einsum("cij,cqj->cqi", whitener, jnp.where(near[..., None], centred, 0))
             value = 1 / (1 + jnp.square(whitened).sum(-1))
-            if left_out is not None:
-                value = without_row(value, whitened, left_out)
-            value = jnp.where(occupied[:, None], value, 0)
+            if batch.left_out is not None:
+                value = without_row(value, whitened, batch.left_out)
+            value = jnp.where(occupied[:, None] & near, value, 0).T
             return checks.nan_unless(self.ridge >= 0, safe_log(value) if log else value)
 
-        return on_tile
+        width = samples.num_classes * num_features(samples)
+        return on_each_backend(
+            lambda backend: map_tiles(on_tile, batch, tile_size(backend, width)), width * len(batch.x)
+        )
 
 
 def _floor(dtype: jnp.dtype, magnitude: Array | float = 1.0) -> Array:
@@ -75,7 +85,6 @@ def _floor(dtype: jnp.dtype, magnitude: Array | float = 1.0) -> Array:
     return jnp.minimum(jnp.asarray(jnp.finfo(dtype).eps * magnitude, dtype) ** (4 / 3), 1e-5)
 
 
-@jax.jit
 def _factor(samples: Samples, ridge: Array) -> _Factored:
     blocks = blocks_of(samples)
     points = coordinates(samples)[blocks.rows]
@@ -87,6 +96,10 @@ def _factor(samples: Samples, ridge: Array) -> _Factored:
     highest = blocks.max(jnp.where(weights > 0, points, -jnp.inf), initial=-jnp.inf)
     lowest = blocks.min(jnp.where(weights > 0, points, jnp.inf))
     varies = highest > lowest
+    # A row of weight 0 may be so wild that its square overflows.
+    middle, reach = (jnp.where(total > 0, a, 0) for a in (highest, _WILD * (highest - lowest)))
+    wild = (jnp.abs(points - blocks.spread(middle)) > blocks.spread(reach)) & (weights == 0)
+    points = jnp.where(wild, blocks.spread(middle), points)
     pivot = lax.stop_gradient(jnp.where(highest == lowest, lowest, blocks.sum(weights * points)))
     offset = blocks.sum(weights * (points - blocks.spread(pivot)))
     centred = points - blocks.spread(pivot) - blocks.spread(offset)
@@ -117,20 +130,19 @@ def _factor(samples: Samples, ridge: Array) -> _Factored:
 
 
 def _second_moments(points: Array, weights: Array, basis: Array, blocks: Blocks) -> Array:
-    """Each group's weighted `z z'` with `z = basis @ point`, one block at a time to save memory."""
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def add_block(moments: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        points, weights, group = block
-        z = matmul(points, basis[group].T)
-        return moments.at[group].add(matmul((weights * z).T, z)), None
-
-    moments, _ = lax.scan(add_block, jnp.zeros_like(basis), (points, weights, blocks.groups))
-    return blocks.across_shards(moments)
+    """Each group's weighted `z z'` with `z = basis @ point`, a run of blocks at a time."""
+    # A run has about as many rows as features, so its product is no larger than its rows.
+    runs = blocks.in_runs(-(-basis.shape[-1] // BLOCK))
+    weights = jnp.where(runs.slots[..., None, None] < 0, 0, weights[runs.rows])
+    points, weights = (a.reshape(len(a), -1, a.shape[-1]) for a in (points[runs.rows], weights))
+    z = einsum("brj,bij->bri", points, basis[runs.groups])
+    products = einsum("bri,brj->bij", weights * z, z)
+    by_group = runs.sum(products.reshape(len(z), 1, -1))
+    return by_group.reshape(basis.shape)
 
 
 def _bind_leave_one_out(samples: Samples, whitener: Array, ridge: Array) -> functools.partial:
-    """Prepares `_leave_one_out`. The compiler drops this work when no row is left out."""
+    """Prepares `_leave_one_out`."""
     blocks = blocks_of(samples)
     weights = blocks.pack_weights(samples.weights.astype(whitener.dtype)[:, None])
     shares = weights / blocks.spread(nonzero(blocks.sum(weights)))

@@ -1,37 +1,68 @@
 """Ground metrics: what it costs to move mass from one point to another."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.backend import Backend
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import matmul, safe_sqrt
-from optlik_jax._src.core.pytree import Pytree, assign, replace, static
-from optlik_jax._src.metrics import moving_pairs as sparse
-from optlik_jax._src.metrics import pairwise as distances
-from optlik_jax._src.metrics.pairwise import DistanceFn
+from optlik_jax._src.core.pytree import Pytree, assign, replace
+from optlik_jax._src.solvers.distances.forms import Form
+from optlik_jax._src.solvers.distances.pairwise import DistanceFn
 
 
 class GroundMetric(Pytree):
-    """What a metric has to provide."""
+    """The base of the metrics, for annotations and for new ones.
 
-    def bind(self, points: Array, origin: Array | None) -> DistanceFn:
-        """Returns a function from `[Q, m]` queries to their `[N, Q]` distances from `points`.
+    A metric either names a `form`, and may first `embed` the rows, or implements `bind`. For a
+    distance of your own, `Metric` is the simple way.
 
-        Both have had `origin` subtracted, if there is one.
-        """
-        raise NotImplementedError
+    Attributes:
+        form: a form of distance that every solver knows, the compiled kernel included.
+        tests_equality: whether it asks if numbers are equal, so that rounding can change it.
+        sees_offsets: whether it may depend on more than the differences between rows.
+    """
 
-    def focus(self, points: Array) -> sparse.Focus:
-        """Returns a cheaper way to differentiate a few of those distances, if there is one."""
-        return sparse.unfocused
+    form: ClassVar[Form | None] = None
+    tests_equality: ClassVar[bool] = False
+    sees_offsets: ClassVar[bool] = False
 
     def check(self, num_features: int) -> None:
         """Raises an error if the metric does not fit the data."""
+
+    def takes_gaps(self) -> bool:
+        """Whether NaN in a row is a value of its own."""
+        return False
+
+    def embed(self, rows: Array, origin: Array | None) -> Array:
+        """The coordinates that the form compares, for `[N, m]` rows measured from `origin`."""
+        return rows
+
+    def parameters(self, points: Array) -> Array:
+        """The form's parameters, for embedded points and in their dtype."""
+        raise NotImplementedError
+
+    def bind(self, points: Array, used: Array, origin: Array | None, backend: Backend) -> DistanceFn:
+        """Returns a function from `[Q, m]` queries to their `[N, Q]` distances from `points`.
+
+        Both are measured from `origin`. A row that is not `used` must not affect the others.
+        """
+        assert self.form is not None
+        points = self.embed(points, origin)
+        distances = self.form.pairwise(self.parameters(points), points, used, backend)
+        return lambda x: distances(self.embed(x, origin))
+
+    def feature_scales(self) -> np.ndarray | None:
+        """The weight of each feature, if the metric has such weights."""
+        return None
+
+    def standardised(self, inverse_spread: Array) -> Self:
+        """Where `fit` starts, for features with these inverse standard deviations."""
+        return self
 
     def no_change(self, num_features: int) -> Any:
         """Zeros in the shape of what `tune` learns: changes that may take any real values."""
@@ -40,6 +71,10 @@ class GroundMetric(Pytree):
     def changed(self, change: Any) -> Self:
         """The metric after such a change."""
         raise NotImplementedError
+
+    def penalty(self, change: Any) -> Array:
+        """The size of a change, which `fit` keeps small."""
+        return jnp.asarray(sum(jnp.square(leaf).sum() for leaf in jax.tree.leaves(change)))
 
 
 class ScaledMetric(GroundMetric):
@@ -51,169 +86,30 @@ class ScaledMetric(GroundMetric):
         assign(self, scale=None if scale is None else checks.as_finite(scale, "scale"))
 
     def check(self, num_features: int) -> None:
-        if self.scale is not None and self.scale.shape not in ((), (num_features,)):
+        if self.scale is not None and jnp.shape(self.scale) not in ((), (num_features,)):
             raise ValueError(
                 f"scale has shape {self.scale.shape}, but the samples have {num_features} "
                 "features. Give one scale for each."
             )
 
-    def feature_weights(self, points: Array) -> Array | None:
-        if self.scale is None:
-            return None
-        return jnp.broadcast_to(jnp.abs(self.scale), points.shape[1:]).astype(points.dtype)
+    def parameters(self, points: Array) -> Array:
+        scale = 1 if self.scale is None else jnp.abs(self.scale)
+        return jnp.broadcast_to(scale, (1, points.shape[1])).astype(points.dtype)
 
-    def no_change(self, num_features: int) -> Array:
-        return jnp.zeros(num_features, None if self.scale is None else self.scale.dtype)
+    def feature_scales(self) -> np.ndarray | None:
+        return None if self.scale is None else np.array(self.scale)
+
+    def standardised(self, inverse_spread: Array) -> Self:
+        return replace(self, scale=inverse_spread) if self.scale is None else self
+
+    def no_change(self, num_features: int) -> Any:
+        dtype = checks.float_dtype(float) if self.scale is None else self.scale.dtype
+        return np.zeros(num_features, dtype)
 
     def changed(self, change: Array) -> Self:
         return replace(self, scale=jnp.exp(change) * (1 if self.scale is None else self.scale))
 
-
-class L1(ScaledMetric):
-    """The Manhattan distance, `sum_f |scale[f] * (a[f] - b[f])|`.
-
-    Args:
-        scale: `[m]`, multiplies each feature. The default is 1.
-    """
-
-    def bind(self, points: Array, origin: Array | None) -> DistanceFn:
-        return distances.sum_over_features(distances.absolute, points, self.feature_weights(points))
-
-    def focus(self, points: Array) -> sparse.Focus:
-        return sparse.focus_l1(points, self.feature_weights(points))
-
-
-class L2(ScaledMetric):
-    """The Euclidean distance, `||scale * (a - b)||_2`.
-
-    Args:
-        scale: `[m]`, multiplies each feature. The default is 1.
-    """
-
-    def bind(self, points: Array, origin: Array | None) -> DistanceFn:
-        scale = self.feature_weights(points)
-        if points.shape[1] <= distances.CHUNK:
-            weights = None if scale is None else jnp.square(scale)
-            squares = distances.sum_over_features(jnp.square, points, weights)
-        else:
-            squares = distances.squared_norms(lambda s, v: v if s is None else s * v, scale, points)
-        return lambda x: safe_sqrt(squares(x))
-
-
-class LInf(ScaledMetric):
-    """The Chebyshev distance, `max_f |scale[f] * (a[f] - b[f])|`.
-
-    Args:
-        scale: `[m]`, multiplies each feature. The default is 1.
-    """
-
-    def bind(self, points: Array, origin: Array | None) -> DistanceFn:
-        return distances.max_over_features(points, self.feature_weights(points))
-
-
-class Hamming(ScaledMetric):
-    """The number of features that differ, `sum_f |scale[f]| * (a[f] != b[f])`.
-
-    Args:
-        scale: `[m]`, the cost of a mismatch in each feature. The default is 1.
-    """
-
-    def bind(self, points: Array, origin: Array | None) -> DistanceFn:
-        return distances.sum_over_features(
-            lambda difference: (difference != 0).astype(points.dtype),
-            points,
-            self.feature_weights(points),
-        )
-
-
-class Mahalanobis(GroundMetric):
-    """The Euclidean distance after a linear map, `||factor @ (a - b)||_2`.
-
-    Args:
-        factor: `[k, m]`. With `k < m` it also reduces the dimension.
-    """
-
-    factor: Array
-
-    def __init__(self, factor: ArrayLike) -> None:
-        assign(self, factor=checks.as_finite(factor, "factor"))
-        if self.factor.ndim != 2 or self.factor.size == 0:
-            raise ValueError(f"factor must be a [k, m] matrix, got shape {self.factor.shape}.")
-
-    def check(self, num_features: int) -> None:
-        if self.factor.shape[1:] != (num_features,):
-            raise ValueError(
-                f"factor has shape {self.factor.shape}, but the samples have {num_features} "
-                "features. Give one column for each."
-            )
-
-    def bind(self, points: Array, origin: Array | None) -> DistanceFn:
-        factor = self.factor.astype(points.dtype)
-        squares = distances.squared_norms(lambda factor, v: matmul(v, factor.T), factor, points)
-        return lambda x: safe_sqrt(squares(x))
-
-    def no_change(self, num_features: int) -> tuple[Array, Array]:
-        return jnp.zeros_like(self.factor), jnp.zeros_like(self.factor[0])
-
-    def changed(self, change: tuple[Array, Array]) -> Self:
-        # Relative to each column's size, so that a step means the same in any units.
-        entries, log_scale = change
-        sizes = jnp.linalg.norm(self.factor, axis=0)
-        sizes = jnp.where(sizes > 0, sizes, sizes.mean()) / len(self.factor) ** 0.5
-        return replace(self, factor=(self.factor + entries * sizes) * jnp.exp(log_scale))
-
-
-class Metric(GroundMetric):
-    """A distance of your own.
-
-    Args:
-        fn: `fn(params, a, b)` takes a sample and a query of shape `[m]` and returns a non-negative
-            scalar. A negative value makes the likelihood NaN. Define it once: each new function
-            object is compiled anew.
-        params: a pytree of arrays, which `jax.grad` and `tune` reach.
-
-    Example:
-        >>> root = ol.Metric(lambda power, a, b: jnp.sum(jnp.abs(a - b)) ** power, 0.5)
-        >>> print(ol.likelihood(ol.Wasserstein(0.5, root), [4.0], 0.0))
-        0.25
-    """
-
-    params: Any
-    fn: Callable[[Any, Array, Array], Array] = static()
-
-    def __init__(self, fn: Callable[[Any, Array, Array], Array], params: Any = None) -> None:
-        if not callable(fn):
-            raise TypeError(f"fn must be a function fn(params, a, b), got {type(fn).__name__}.")
-        assign(self, fn=fn, params=jax.tree.map(jnp.array, params))
-
-    def bind(self, points: Array, origin: Array | None) -> DistanceFn:
-        shift = 0 if origin is None else origin  # `fn` need not be invariant to translation.
-
-        def distance(a: Array, b: Array) -> Array:
-            value = jnp.asarray(self.fn(self.params, a + shift, b + shift), points.dtype)
-            if value.shape != ():
-                raise ValueError(f"The metric's fn must return a scalar, got shape {value.shape}.")
-            return value
-
-        def pair(a: Array, b: Array, to_itself: Array) -> Array:
-            # Most norms have a NaN derivative at 0, so equal points are kept out of `fn`.
-            equal = (a == b).all()
-            value = jnp.where(equal, to_itself, distance(a, jnp.where(equal, 2 * b + 0.5, b)))
-            return jnp.where(value < 0, jnp.nan, jnp.abs(value))
-
-        def to_queries(x: Array) -> Array:
-            to_itself = lax.stop_gradient(jax.vmap(distance)(x, x))
-            row = jax.checkpoint(lambda a: jax.vmap(pair, (None, 0, 0))(a, x, to_itself))
-            return lax.map(row, points, batch_size=min(len(points), 1024))
-
-        return to_queries
-
-    def no_change(self, num_features: int) -> Any:
-        def zeros(param: Array) -> Array | None:
-            return jnp.zeros_like(param) if jnp.issubdtype(param.dtype, jnp.floating) else None
-
-        return jax.tree.map(zeros, self.params)
-
-    def changed(self, change: Any) -> Self:
-        params = jax.tree.map(lambda old, by: old if by is None else old + by, self.params, change)
-        return replace(self, params=params)
+    def penalty(self, change: Array) -> Array:
+        # Scales are measured against their own size, so dropping a feature has a bounded cost.
+        factors = jnp.exp(change)
+        return jnp.square(factors / jnp.sqrt(jnp.square(factors).mean()) - 1).sum()

@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.core import backend, checks
 from optlik_jax._src.core.progress import progress_bar
-from optlik_jax._src.data.samples import as_queries, num_features
+from optlik_jax._src.data import frames, queries
+from optlik_jax._src.data.samples import num_features
+from optlik_jax._src.inference.calls import read_queries
 from optlik_jax._src.inference.classifier import Classifier, check_classifier, probabilities
 
-# The default batch is about this much work, and at most this many inputs and outputs.
-_PAIRS = 2**27
-_NUMBERS = 2**21
+# The default batch has one input or output for this many (query, sample) pairs, at most.
+_PAIRS_A_NUMBER = 64
 
 
 def predict_batches(
@@ -33,7 +34,7 @@ def predict_batches(
 
     Args:
         clf: a `Classifier`, sharded or not.
-        x: a `[Q, m]` array, a memory-mapped one, or an iterable of batches of any lengths.
+        x: a `[Q, m]` array, memory-mapped or sparse, a DataFrame, or an iterable of such batches.
         batch_size: the rows computed at once. The default depends on the model's size.
         out: a float `[Q, C]` array to fill, perhaps memory-mapped. If a batch is bad, or the
             iterable raises, the rows before it have been written.
@@ -79,8 +80,9 @@ def predict_batches(
 
 def _as_array_or_batches(clf: Classifier, x: Any) -> Any:
     row_ndim = clf.samples.points.ndim - 1
-    if isinstance(x, list | tuple) and x and np.ndim(x[0]) == row_ndim:
-        x = checks.as_numbers(x, "x")
+    if frames.is_frame(x) or (isinstance(x, list | tuple) and x and _is_row(x[0], row_ndim)):
+        x = clf.encode(x)
+    x = frames.sliceable(x)
     if hasattr(x, "shape"):
         if len(x.shape) != row_ndim + 1:
             raise ValueError(f"x must have shape {_batch_shape(clf)}, got {tuple(x.shape)}.")
@@ -92,6 +94,10 @@ def _as_array_or_batches(clf: Classifier, x: Any) -> Any:
     return x
 
 
+def _is_row(item: Any, row_ndim: int) -> bool:
+    return (len(item.shape) if hasattr(item, "shape") else np.ndim(item)) == row_ndim
+
+
 def _batch_shape(clf: Classifier) -> str:
     return f"[rows, {num_features(clf.samples)}]" if clf.samples.points.ndim == 2 else "[rows]"
 
@@ -101,7 +107,10 @@ def _batch_size(clf: Classifier, requested: int | None, total: int | None) -> in
         size = checks.as_count(requested, "batch_size")
     else:
         per_row = num_features(clf.samples) + clf.samples.num_classes
-        most = min(max(_PAIRS // len(clf.samples.points), 1024), _NUMBERS // per_row, 2**16)
+        device = backend.holding(clf.samples.points)
+        pairs, least = device.batch_pairs, max(device.tile_range[1], 1024)
+        most = max(pairs // len(clf.samples.points), least)
+        most = min(most, pairs // _PAIRS_A_NUMBER // per_row, 64 * least)
         size = 2 ** (max(most, 1).bit_length() - 1)
     # Powers of four, so that short arrays of many lengths share a few shapes.
     return size if total is None else min(size, 4 ** -(-max(total - 1, 15).bit_length() // 2))
@@ -131,8 +140,10 @@ def _checked_rows(
     row = 0
     for position, batch in enumerate(batches):
         try:
+            if isinstance(batch, list | tuple) and not batch:
+                continue
             if not isinstance(batch, np.ndarray):
-                batch = np.asarray(checks.as_numbers(batch, "the batch"))
+                batch = np.asarray(queries.encoded(clf.samples, batch, "the batch"))
             if batch.size == 0 and batch.shape[0] == 0:
                 continue
             if batch.ndim != clf.samples.points.ndim:
@@ -140,7 +151,7 @@ def _checked_rows(
             if capacity is not None and row + len(batch) > capacity:
                 raise ValueError(f"Its {len(batch)} rows do not fit in out, which has {capacity}.")
             for piece in _slices(batch, size):
-                yield as_queries(clf.samples, piece, "the batch")
+                yield read_queries(clf.method, clf.samples, piece, "the batch")
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"Cannot use batch {position}, which starts at row {row}: {error}") from None
@@ -170,6 +181,7 @@ def _regrouped(pieces: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
 def _predictions(clf: Classifier, batches: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
     """Starts each batch before waiting for the one before it."""
     running: list[tuple[jax.Array, int]] = []
+    predictor = clf.predictor()
 
     def finish(leaving: int) -> Iterator[np.ndarray]:
         while len(running) > leaving:
@@ -179,7 +191,9 @@ def _predictions(clf: Classifier, batches: Iterator[np.ndarray], size: int) -> I
     try:
         for batch in batches:
             padded = np.pad(batch, ((0, size - len(batch)), (0, 0)), mode="edge")
-            running.append((probabilities(clf, padded), len(batch)))
+            # The transfer starts at once, while the device still works on the batch before.
+            rows, wanted = jax.device_put((padded, np.arange(size) < len(batch)))
+            running.append((probabilities(predictor, rows, wanted), len(batch)))
             running[-1][0].copy_to_host_async()
             yield from finish(leaving=1)
     except Exception:

@@ -10,8 +10,9 @@ from jax.sharding import Mesh, NamedSharding
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data.resizing import padded_rows
-from optlik_jax._src.data.samples import Samples, num_features
+from optlik_jax._src.data import precision
+from optlik_jax._src.data.resizing import map_rows, padded
+from optlik_jax._src.data.samples import Samples, host_points, num_features
 from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.serving import sharding
@@ -70,9 +71,8 @@ def shard_local(
         shape = (num_shards * shard_rows, *rows.shape[1:])
         return jax.make_array_from_callback(shape, layout, lambda index: parts[shard_of(index)])
 
-    rows = padded_rows(local_samples, len(own_shards) * shard_rows)
-    everyone = replace(local_samples, **jax.tree.map(distribute, rows))
-    clf = replace(clf, samples=everyone, summary=None)
+    everyone = map_rows(distribute, padded(local_samples, len(own_shards) * shard_rows))
+    clf = replace(clf, samples=everyone)
     return sharding.place(clf, mesh, query_axes, sample_axes)
 
 
@@ -97,10 +97,10 @@ def _agree_on_shard_size(local: Samples, own_shards: int, num_shards: int) -> in
 
 def _with_common_origin(local: Samples) -> Samples:
     """Gives every process the origin of the first that needs one."""
-    points = np.asarray(local.points)
-    own: Any = np.zeros_like(points[0]) if local.origin is None else np.asarray(local.origin)
+    nowhere = precision.split(np.zeros(local.points.shape[1:]), local.points.dtype)
+    own = nowhere if local.origin is None else np.asarray(local.origin)
     origins = [origin for origin in process_allgather(own[None], tiled=True) if origin.any()]
     if not origins:
-        return local
-    residuals = np.zeros_like(points) if local.residuals is None else local.residuals
-    return replace(local, origin=origins[0], residuals=residuals)
+        return replace(local, recentring=None)
+    exact = host_points(local, np.longdouble)
+    return replace(local, recentring=precision.recentred(exact, origins[0]))

@@ -1,6 +1,5 @@
 """Classifiers whose queries, samples or both are split over a mesh of devices."""
 
-import functools
 import math
 from typing import Any, TypeAlias
 
@@ -11,43 +10,57 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import Blocks, arrange
-from optlik_jax._src.core.pytree import assemble, replace, static
-from optlik_jax._src.data.resizing import padded_rows
+from optlik_jax._src.core.numerics import jit
+from optlik_jax._src.core.pytree import assemble, fields_of, replace, static
+from optlik_jax._src.data.resizing import map_rows, padded
 from optlik_jax._src.data.samples import Samples, require_unsharded
-from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.inference import calls
+from optlik_jax._src.inference.classifier import Classifier, Predictor, check_classifier
+from optlik_jax._src.inference.evaluation import Model, prepare
 from optlik_jax._src.methods.base import Method
 
 AxisNames: TypeAlias = str | tuple[str, ...] | None
 Axes: TypeAlias = tuple[str, ...]
 
 
-class ShardedClassifier(Classifier):
-    """What `shard` returns. Each device runs the ordinary classifier on its part."""
+class ShardedPredictor(Predictor):
+    """Each device runs the ordinary predictor on its part.
+
+    What is prepared has a leading axis, with an entry for each shard of the samples.
+    """
 
     mesh: Mesh = static()
     query_axes: Axes = static()
     sample_axes: Axes = static()
 
-    def logits_of_queries(self, x: Array) -> Array:
+    def call(self, function: calls.RowFunction, argument: Any, x: Any) -> Any:
+        if isinstance(x, Array) or self.mesh.is_multi_process or jax.sharding.get_abstract_mesh().explicit_axes:
+            return function(argument, x, None)
+        return calls.over_queries(function, argument, x)
+
+    def logits(self, x: Array, wanted: Array | None) -> Array:
         rows = x.reshape(-1, x.shape[-1])
         count = len(rows)
         if count == 0:
-            shape = (*x.shape[:-1], self.samples.num_classes)
-            return jnp.zeros(shape, jnp.result_type(x, self.samples.points))
+            shape = (*x.shape[:-1], self.model.samples.num_classes)
+            return jnp.zeros(shape, jnp.result_type(x, self.model.samples.points))
         mesh = self.mesh if _typed_shardings_in_use(x) else _untyped(self.mesh)
         padding = -count % count_shards(self.mesh, self.query_axes)
         # The results stay split when they can: uneven ones cannot, and each host needs them all.
         gather = bool(self.query_axes) and (padding or x.ndim != 2 or self.mesh.is_multi_process)
 
-        def on_device(clf: Classifier, rows: Array) -> Array:
-            logits = Classifier.logits_of_queries(clf, rows)
+        def on_device(own: Predictor, rows: Array) -> Array:
+            model = replace(own.model, prepared=jax.tree.map(lambda a: a[0], own.model.prepared))
+            logits = Predictor(model, own.prior, own.temperature).logits(rows, None)
             return lax.all_gather(logits, self.query_axes, tiled=True) if gather else logits
 
         if padding:
             rows = jnp.concatenate([rows, jnp.broadcast_to(rows[-1], (padding, rows.shape[1]))])
         replicated = jax.tree.map(lambda _: split(()), self)
-        samples = _sample_specs(self.samples, self.sample_axes)
-        specs = replace(replicated, samples=samples), split(self.query_axes)
+        samples = _sample_specs(self.model.samples, self.sample_axes)
+        prepared = jax.tree.map(lambda _: split(self.sample_axes), self.model.prepared)
+        model = Model(replicated.model.method, samples, prepared)
+        specs = replace(replicated, model=model), split(self.query_axes)
         inputs = jax.device_put((self, rows), jax.tree.map(lambda s: NamedSharding(mesh, s), specs))
         out_specs = split(() if gather else self.query_axes)
         logits = jax.shard_map(
@@ -56,13 +69,31 @@ class ShardedClassifier(Classifier):
         return logits[:count].reshape(*x.shape[:-1], -1)
 
 
+class ShardedClassifier(Classifier):
+    """What `shard` returns."""
+
+    mesh: Mesh = static()
+    query_axes: Axes = static()
+    sample_axes: Axes = static()
+
+    def predictor(self) -> Predictor:
+        samples, mesh = replace(self.samples, schema=None), _untyped(self.mesh)
+        prepared = calls.remembered(
+            self.method,
+            self.samples,
+            lambda method: _prepare_shards(method, samples, mesh, self.sample_axes),
+        )
+        fields = {name: value for name, value in fields_of(self).items() if name not in ("method", "samples")}
+        return assemble(ShardedPredictor, model=Model(self.method, samples, prepared), **fields)
+
+
 def shard(
     clf: Classifier, mesh: Mesh, *, queries: AxisNames = None, samples: AxisNames = None
 ) -> Classifier:
     """Splits a classifier's work over a mesh. Sizes need not divide evenly.
 
-    Split samples are never gathered. The Wasserstein method then always uses the search, whose
-    sums and minima combine across devices, so it stays exact and differentiable.
+    Split samples are never gathered. Under the Wasserstein method the devices exchange short lists
+    of distances, or a few sums, so it stays exact and differentiable.
 
     Args:
         clf: a `Classifier`. With several processes, each passes the same one.
@@ -86,9 +117,10 @@ def shard(
     if not sample_axes:
         return place(clf, mesh, query_axes, ())
     num_rows, num_shards = len(clf.samples.points), count_shards(mesh, sample_axes)
-    rows = padded_rows(clf.samples, num_rows + -num_rows % num_shards)
-    rows = jax.device_put(rows, NamedSharding(storage_mesh(mesh), split(sample_axes)))
-    return place(replace(clf, samples=replace(clf.samples, **rows)), mesh, query_axes, sample_axes)
+    layout = NamedSharding(storage_mesh(mesh), split(sample_axes))
+    rows = padded(clf.samples, num_rows + -num_rows % num_shards)
+    rows = map_rows(lambda array: jax.device_put(array, layout), rows)
+    return place(replace(clf, samples=rows), mesh, query_axes, sample_axes)
 
 
 def place(clf: Classifier, mesh: Mesh, query_axes: Axes, sample_axes: Axes) -> ShardedClassifier:
@@ -102,21 +134,18 @@ def place(clf: Classifier, mesh: Mesh, query_axes: Axes, sample_axes: Axes) -> S
 
     samples = clf.samples
     if sample_axes:
-        samples = replace(samples, origin=replicate(samples.origin), blocks=None)
+        if samples.recentring is not None:
+            recentring = samples.recentring._replace(origin=replicate(samples.origin))
+            samples = replace(samples, recentring=recentring)
         samples = replace(samples, blocks=_arrange_shards(samples, stored, sample_axes))
     else:
         samples = replicate(samples)
-    method = replicate(clf.method)
-    summary = replicate(clf.summary)
-    if summary is None and sample_axes:
-        summary = _summarise_shards(method, samples, stored, sample_axes)
     return assemble(
         ShardedClassifier,
-        method=method,
+        method=replicate(clf.method),
         samples=samples,
         prior=replicate(clf.prior),
         temperature=replicate(clf.temperature),
-        summary=summary,
         mesh=mesh,
         query_axes=query_axes,
         sample_axes=sample_axes,
@@ -173,10 +202,12 @@ def _typed_shardings_in_use(x: Array) -> bool:
 
 def _sample_specs(samples: Samples, axes: Axes) -> Samples:
     specs = jax.tree.map(lambda _: split(axes), samples)
-    return specs if samples.origin is None else replace(specs, origin=split(()))
+    if specs.recentring is None:
+        return specs
+    return replace(specs, recentring=specs.recentring._replace(origin=split(())))
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "axes"))
+@jit("mesh", "axes")
 def _arrange_shards(samples: Samples, mesh: Mesh, axes: Axes) -> Blocks:
     def on_device(labels: Array | None) -> Blocks:
         return replace(arrange(labels, samples.num_classes), axis=axes)
@@ -186,12 +217,12 @@ def _arrange_shards(samples: Samples, mesh: Mesh, axes: Axes) -> Blocks:
     )(samples.labels)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "axes"))
-def _summarise_shards(method: Method, samples: Samples, mesh: Mesh, axes: Axes) -> Any:
+@jit("mesh", "axes")
+def _prepare_shards(method: Method, samples: Samples, mesh: Mesh, axes: Axes) -> Any:
+    def on_device(method: Method, samples: Samples) -> Any:
+        return jax.tree.map(lambda array: array[None], prepare(method, samples, reused=True))
+
+    specs = split(()), _sample_specs(samples, axes)
     return jax.shard_map(
-        type(method).summarise,
-        mesh=mesh,
-        in_specs=(split(()), _sample_specs(samples, axes)),
-        out_specs=split(()),
-        check_vma=False,
+        on_device, mesh=mesh, in_specs=specs, out_specs=split(axes), check_vma=False
     )(method, samples)

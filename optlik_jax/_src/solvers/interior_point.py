@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from optlik_jax._src.core.numerics import matmul, nonzero, safe_log
+from optlik_jax._src.core.deferred import vary_together
+from optlik_jax._src.core.numerics import matmul, nonzero, safe_log, with_usual_promotion
 
 # The gap for each observation at which to stop, and the largest that counts as converged.
 _TOLERANCES = {"float32": (5e-6, 1e-4), "float64": (1e-11, 1e-7)}
@@ -71,6 +72,7 @@ def solve(distances: Array, weights: Array, radius: Array, max_steps: int) -> Re
         return outputs(*optimise(distances, weights, radius), weights)
 
     @optimum.defjvp
+    @with_usual_promotion
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
         (_, weights, _), (d_distances, d_weights, d_radius) = primals, tangents
         certificate, steps = optimise(*primals)
@@ -134,7 +136,7 @@ def _interior_point(costs: Array, weights: Array, max_steps: Array) -> tuple[_Ce
 
     start = _start(padded_costs, weights)
     state = (start, _certify(start, costs, weights), jnp.int32(0), jnp.int32(0))
-    _, best, steps, _ = lax.while_loop(unfinished, advance, state)
+    _, best, steps, _ = lax.while_loop(unfinished, advance, vary_together(state))
     return best, steps
 
 

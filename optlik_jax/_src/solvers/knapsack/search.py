@@ -2,11 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from optlik_jax._src.core.blocks import Blocks
+from optlik_jax._src.core.backend import Backend
+from optlik_jax._src.core.blocks import BLOCK, Blocks
 from optlik_jax._src.core.numerics import from_bits, masked, to_bits
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.tiling import map_tiles, tile_size
+from optlik_jax._src.solvers.knapsack import dense
+from optlik_jax._src.solvers.knapsack.problem import Problem, Queries, Solution
 
 # After this many steps the search bisects bit patterns, which ends within the width of the float.
 _INTERPOLATED_STEPS = 12
@@ -29,7 +35,53 @@ class _Goal(NamedTuple):
     typical_weight: Array
 
 
-def threshold(distances: Array, weights: Array, budget: Array, blocks: Blocks) -> Array:
+def solve(problem: Problem, room: int, backend: Backend) -> Solution:
+    """Searches tile by tile."""
+    blocks = replace(problem.blocks, scatters=backend.scatters)
+    tile_of = dense.bind(problem, blocks, backend)
+
+    def on_tile(queries: Queries) -> Solution:
+        tile = tile_of(queries)
+        found = _threshold(tile.distances, tile.weights, queries.budget.T, blocks)
+        eligible = blocks.slots[..., None] >= 0
+        eligible &= (blocks.slots[..., None] != queries.left_out) & jnp.isfinite(tile.distances)
+        eligible &= problem.weightless | (tile.weights > 0)
+        moving = eligible & (tile.distances <= blocks.spread(found))
+        counts, *lists = _lists(tile, moving, room)
+        if problem.ranked:  # These lists are in the order of the rows.
+            counts = jnp.full_like(counts, room + 1)
+        return Solution(*dense.cut_at(tile, found), counts, *lists)
+
+    return map_tiles(on_tile, problem.queries, tile_size(backend, blocks.slots.size))
+
+
+def _lists(tile: dense.Tile, moving: Array, room: int) -> tuple[Array, Array, Array]:
+    """`jnp.nonzero` for each query and group, on the mask packed into a word for each block."""
+    distances, _, blocks = tile
+    if room == 0:
+        shape = (moving.shape[-1], blocks.num_groups)
+        rows = jnp.zeros((*shape, 0), jnp.int32)
+        return jnp.zeros(shape, jnp.int32), rows, rows.astype(distances.dtype)
+    words = (moving * (1 << jnp.arange(BLOCK, dtype=jnp.int32)[:, None])).sum(1, dtype=jnp.int32)
+    bounds, places = blocks.bounds(), jnp.arange(room, dtype=jnp.int32)
+
+    def of_query(words: Array, distances: Array) -> tuple[Array, Array, Array]:
+        before = jnp.pad(jnp.cumsum(lax.population_count(words)), (1, 0))
+        counts, entries = jnp.diff(before[bounds]), before[bounds[:-1], None] + places
+        block = jnp.minimum(jnp.searchsorted(before, entries, "right"), len(words)) - 1
+        lane = jnp.zeros_like(entries)
+        for power in reversed(range(BLOCK.bit_length() - 1)):
+            further = lane + 2**power
+            earlier = lax.population_count(words[block] & ((1 << further) - 1))
+            lane = jnp.where(earlier <= entries - before[block], further, lane)
+        used = places < counts[:, None]
+        rows = jnp.where(used, blocks.slots[block, lane], -1)
+        return counts, rows, jnp.where(used, distances[block, lane], jnp.inf)
+
+    return jax.vmap(of_query, -1)(words, distances)
+
+
+def _threshold(distances: Array, weights: Array, budget: Array, blocks: Blocks) -> Array:
     """The smallest distance at which the cost exceeds the budget, or infinity if there is none.
 
     Each step prices one probe and moves an end of the bracket to the nearest actual distance on the

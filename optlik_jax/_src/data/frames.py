@@ -1,0 +1,208 @@
+"""Reads the columns of DataFrames, arrays of objects and sparse matrices into NumPy."""
+
+import datetime
+import decimal
+import numbers
+import re
+import sys
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+# A sparse matrix is made dense, which is refused beyond this many cells.
+MAX_DENSE_CELLS = 2**28
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
+_ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d:\d\d.*)?")
+_ISO_TIME = re.compile(r"\d\d:\d\d:\d\d(\.\d+)?")
+# What pandas reads as a gap and Polars leaves as text. Among words, "NA" may be one of them.
+GAP_WORDS = frozenset({"na", "n/a", "nan", "null", "#n/a", "<na>", "none", "nat"})
+
+
+class Cells(NamedTuple):
+    """One column as it came.
+
+    Attributes:
+        name: its name, or None in an array.
+        kind: "number", "date" or "duration", whose values are numbers with NaN for gaps, the last
+            two in seconds. Or "text" or "category", whose values are objects with None for gaps.
+        values: `[N]`.
+    """
+
+    name: str | None
+    kind: str
+    values: np.ndarray
+
+
+def is_frame(x: Any) -> bool:
+    """Whether `x` is a DataFrame of any library that narwhals knows."""
+    if isinstance(x, np.ndarray):
+        return False
+    dependencies = nw.dependencies
+    if dependencies.is_polars_lazyframe(x):
+        raise TypeError("Got a LazyFrame. Call its collect() first.")
+    return dependencies.is_pandas_like_dataframe(x) or dependencies.is_into_dataframe(x)
+
+
+def is_sparse(x: Any) -> bool:
+    """Whether `x` is a SciPy sparse matrix or array."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(x)
+
+
+def dense(x: Any, name: str) -> Any:
+    """Turns a sparse matrix into an array, and leaves anything else as it is."""
+    if not is_sparse(x):
+        return x
+    if np.prod(x.shape, dtype=float) > MAX_DENSE_CELLS:
+        raise ValueError(
+            f"{name} is a sparse matrix of shape {x.shape}, too large to hold dense: the limit is "
+            f"{MAX_DENSE_CELLS:,} cells. Pass categories as they are in place of one-hot columns, "
+            "or reduce the columns first, as with TruncatedSVD."
+        )
+    return x.toarray()
+
+
+def sliceable(x: Any) -> Any:
+    """`x` in a form whose rows can be sliced."""
+    return x.tocsr() if is_sparse(x) else x
+
+
+def holds_objects(x: Any) -> bool:
+    """Whether `x` is a frame, or rows with something other than plain numbers in them."""
+    if is_frame(x) or nw.dependencies.is_into_series(x):
+        return True
+    if isinstance(x, list | tuple):
+        first = x[0] if x else None
+        rows = x if isinstance(first, list | tuple | np.ndarray) else [x]
+        plain = (str, bytes, type(None), datetime.date, datetime.timedelta)
+        return any(isinstance(cell, plain) for row in rows if np.iterable(row) for cell in row)
+    return isinstance(x, np.ndarray) and x.dtype.kind in "OUSTMm"
+
+
+def clean_name(name: Any) -> str:
+    """A column's name without the byte-order mark or the spaces that a file may leave on it."""
+    return str(name).removeprefix("\ufeff").removeprefix("ï»¿").strip()
+
+
+def columns_of(x: Any, name: str) -> list[Cells]:
+    """The columns of a frame or of a `[N, m]` array."""
+    if not is_frame(x):
+        rows = x if isinstance(x, np.ndarray) else np.array(x, dtype=object)
+        if rows.ndim != 2:
+            raise ValueError(f"{name} must have shape [rows, columns], got {rows.shape}.")
+        return [Cells(None, *_of_array(column, f"column {i} of {name}")) for i, column in enumerate(rows.T)]
+    names = [clean_name(column) for column in getattr(x, "column_names", None) or x.columns]
+    if repeated := sorted({column for column in names if names.count(column) > 1}):
+        raise ValueError(f"{name} has more than one column named {repeated[0]!r}. Rename them.")
+    series = nw.from_native(x, eager_only=True).iter_columns()
+    return [Cells(n, *_of_series(s, f"column {n!r} of {name}")) for n, s in zip(names, series, strict=True)]
+
+
+def _of_series(series: Any, where: str) -> tuple[str, np.ndarray]:
+    dtype = series.dtype
+    if dtype.is_nested():
+        raise TypeError(f"{where} holds {dtype}. Give each cell one value.")
+    if dtype == nw.Datetime and dtype.time_zone is not None:
+        series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    if dtype in (nw.Datetime, nw.Duration) or dtype.is_integer() or dtype.is_float():
+        return _of_array(series.to_numpy(), where)
+    values = np.fromiter(series.to_list(), object, len(series))
+    if dtype in (nw.Categorical, nw.Enum):
+        return "category", _as_values(values, where, any_object=True)
+    return _of_array(values, where)
+
+
+def _of_array(values: np.ndarray, where: str) -> tuple[str, np.ndarray]:
+    if values.dtype.kind in "iuf":
+        return "number", values
+    if values.dtype.kind in "Mm":
+        zero = np.datetime64(0, "s") if values.dtype.kind == "M" else np.timedelta64(0, "s")
+        # Whole seconds and their fraction apart, so that every unit rounds alike.
+        whole = values.astype(zero.dtype)
+        seconds = (whole - zero) / np.timedelta64(1, "s") + (values - whole) / np.timedelta64(1, "s")
+        return "date" if values.dtype.kind == "M" else "duration", seconds
+    values = _as_values(values.astype(object), where)
+    kinds = {_kind_of(value) for value in set(values)} - {"gap"}
+    if kinds <= {"number"}:
+        is_bool = kinds and all(isinstance(value, bool | None) for value in values)
+        return ("category", values) if is_bool else ("number", to_numbers(values))
+    if kinds in ({"date"}, {"duration"}):
+        return kinds.pop(), np.array([np.nan if v is None else _seconds(v) for v in values])
+    return "text", np.array([str(v) if _kind_of(v) in ("date", "duration") else v for v in values], object)
+
+
+def _as_values(values: np.ndarray, where: str, any_object: bool = False) -> np.ndarray:
+    """Plain Python values, with None for every kind of gap."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, bytes):
+            value = value.decode(errors="replace")
+        if isinstance(value, str):
+            return str(value).strip() or None
+        if value is None or type(value).__name__ in ("NAType", "NaTType") or _is_nan(value):
+            return None
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            return value.astype(f"{value.dtype.kind}8[us]").item()
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        if isinstance(value, numbers.Real | decimal.Decimal):
+            return int(value) if isinstance(value, numbers.Integral) else float(value)
+        if hasattr(value, "to_timestamp"):  # A pandas period.
+            value = value.to_timestamp()
+        if _kind_of(value) in ("date", "duration") and not any_object:
+            return value
+        if any_object or type(value).__name__ in ("Interval", "UUID"):
+            return str(value)
+        raise TypeError(
+            f"{where} holds a {type(value).__name__}. Each cell of the argument must be a string, "
+            "a number, a date or a gap."
+        )
+
+    return np.fromiter(map(plain, values), object, len(values))
+
+
+def _is_nan(value: Any) -> bool:
+    return isinstance(value, numbers.Number | np.generic) and bool(value != value)
+
+
+def _kind_of(value: Any) -> str:
+    if isinstance(value, datetime.date):
+        return "date"
+    if isinstance(value, datetime.timedelta | datetime.time):
+        return "duration"
+    return "gap" if value is None else "number" if isinstance(value, int | float) else "text"
+
+
+def _seconds(value: Any) -> float:
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, datetime.time):
+        return 3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6
+    if not isinstance(value, datetime.datetime):
+        value = datetime.datetime.combine(value, datetime.time())
+    return (value if value.tzinfo else value.replace(tzinfo=datetime.UTC)).timestamp()
+
+
+def to_numbers(values: np.ndarray) -> np.ndarray:
+    """Python numbers and gaps as an array that loses none of their digits."""
+    large = any(isinstance(value, int) and abs(value) > 2**53 for value in values)
+    return np.array([np.nan if v is None else v for v in values], np.longdouble if large else float)
+
+
+def parse(value: Any, kind: str) -> float | int | None:
+    """A cell of a text column as a number, date or duration. NaN for a gap, None if it is not."""
+    if value is None or (isinstance(value, str) and value.lower() in GAP_WORDS):
+        return np.nan
+    if not isinstance(value, str):
+        return value if kind == "number" else None
+    try:
+        if kind == "number" and _NUMBER.fullmatch(value):
+            return int(value) if value.lstrip("+-").isdigit() else float(value)
+        if kind == "date" and _ISO_DATE.fullmatch(value):
+            return _seconds(datetime.datetime.fromisoformat(value.replace("/", "-")))
+        if kind == "duration" and _ISO_TIME.fullmatch(value):
+            return _seconds(datetime.time.fromisoformat(value))
+    except ValueError:
+        pass
+    return None

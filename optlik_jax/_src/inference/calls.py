@@ -1,0 +1,151 @@
+"""What happens on the host around a jitted call: prepare once, and share programs between sizes."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from optlik_jax._src.core import backend, checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.deferred import vary_together
+from optlik_jax._src.core.numerics import jit
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.data import queries
+from optlik_jax._src.data.resizing import to_standard_size
+from optlik_jax._src.data.samples import Samples
+from optlik_jax._src.inference.evaluation import Model, prepare
+from optlik_jax._src.methods.base import Method
+
+# Takes a model, `[..., m]` queries, and which of them are wanted. Its results start with `[...]`.
+RowFunction: TypeAlias = Callable[[Any, Array, Any], Any]
+
+_BATCH_SIZES = (1, 16, 128, 1024, 8192)
+# The most calls of one size that replace a call of the next.
+_MOST_CALLS = 4
+# Preparations that one `Samples` keeps, for different metrics or methods.
+_REMEMBERED = 3
+
+
+def read_queries(method: Method, samples: Samples, x: ArrayLike, name: str = "x") -> Any:
+    """`as_queries`, with an error where rounding would give this method a wrong answer."""
+    given, metric = queries.encoded(samples, x, name), method.ground_metric()
+    if metric is not None and metric.sees_offsets:
+        queries.require_offsets_fit(samples)
+    if metric is not None and metric.tests_equality:
+        queries.require_equality_survives(samples, given)
+    return queries.centred(samples, given)
+
+
+def remembered(method: Method, samples: Samples, make: Callable[[Method], Any]) -> Any:
+    """`make(method.preparer())`, kept on the samples, or None if anything in them could change.
+
+    It is no leaf, so whatever rebuilds the samples forgets it. JAX arrays are immutable, so it holds
+    for as long as the method has the same ones.
+    """
+    preparer = method.preparer()
+    leaves, structure = jax.tree.flatten(preparer)
+    if not _are_fixed(leaves) or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    key = structure, jax.config.jax_enable_x64
+    entries = vars(samples).get("remembered", ())
+    for known_key, known_leaves, value in entries:
+        if known_key == key and all(map(_are_equal, known_leaves, leaves)):
+            return value
+    if not _are_fixed(jax.tree.leaves(samples)):
+        return None
+    with jax.core.eval_context():
+        value = make(preparer)
+    if not _are_fixed(jax.tree.leaves(value)):  # A metric's function closed over a tracer.
+        return None
+    vars(samples)["remembered"] = ((key, leaves, value), *entries[: _REMEMBERED - 1])
+    return value
+
+
+def prepared_model(method: Method, samples: Samples) -> Model:
+    """The model to evaluate. It has the rows in their order, and perhaps padding after them."""
+
+    def make(preparer: Method) -> Any:
+        if len(samples.points.sharding.device_set) > 1 or samples.points.committed:
+            standard = replace(samples, schema=None)  # These stay where their owner put them.
+        else:
+            standard = to_standard_size(replace(samples, schema=None))
+        return standard, _prepare(preparer, standard, True, backend.holding(standard.points))
+
+    found = remembered(method, samples, make)
+    return Model(method, *found or (replace(samples, schema=None),))
+
+
+def over_queries(function: RowFunction, model: Any, x: Any) -> Any:
+    """Calls a jitted function in the way that suits where the queries are."""
+    if isinstance(x, Array):
+        layout = jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
+        if isinstance(layout, NamedSharding) and _should_split(layout):
+            return _on_each_shard(function, layout.mesh, layout.spec, model, x)
+    inputs = jax.tree.leaves((model, x))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in inputs):
+        return function(*vary_together((model, x)), None)
+    if x.size == 0 or (isinstance(x, Array) and len(x.sharding.device_set) > 1):
+        return function(model, x, None)
+    return _in_standard_batches(function, model, x)
+
+
+def _in_standard_batches(function: RowFunction, model: Any, x: Any) -> Any:
+    """Pads and trims on the host, where a new size compiles nothing."""
+    batch, count = x.shape[:-1], x.size // x.shape[-1]
+    size = next((size for size in _BATCH_SIZES if count <= _MOST_CALLS * size), _BATCH_SIZES[-1])
+    if batch == (size,):
+        return function(model, x, np.ones(size, bool))
+    rows, parts = np.asarray(x).reshape(count, -1), []
+    device = x.sharding if isinstance(x, Array) and x.committed else None
+    for start in range(0, count, size):
+        places = np.arange(start, start + size)
+        piece = rows[np.minimum(places, count - 1)]
+        piece = piece if device is None else jax.device_put(piece, device)
+        parts.append(function(model, piece, places < count))
+
+    def joined(*pieces: Array) -> Array:
+        if isinstance(pieces[0], jax.core.Tracer):  # The call lies inside someone's trace.
+            return jax.numpy.concatenate(pieces)[:count].reshape(batch + pieces[0].shape[1:])
+        whole = np.concatenate(pieces)[:count].reshape(batch + pieces[0].shape[1:])
+        return jax.device_put(whole, pieces[0].sharding if pieces[0].committed else None)
+
+    return jax.tree.map(joined, *parts)
+
+
+def _should_split(layout: NamedSharding) -> bool:
+    mesh = layout.mesh
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return False
+    return bool(mesh.explicit_axes) or any(axis is not None for axis in layout.spec)
+
+
+@jit("function", "mesh", "spec")
+def _on_each_shard(function: RowFunction, mesh: Any, spec: Any, model: Any, x: Array) -> Any:
+    by_query = PartitionSpec(*tuple(spec)[: x.ndim - 1])
+    if mesh.explicit_axes and any(axis is not None for axis in tuple(spec)[x.ndim - 1 :]):
+        x = jax.sharding.reshard(x, NamedSharding(mesh, by_query))
+    return jax.shard_map(
+        lambda model, x: function(model, x, None),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), by_query),
+        out_specs=by_query,
+        check_vma=False,
+    )(model, x)
+
+
+def _are_fixed(leaves: list[Any]) -> bool:
+    return all(isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def _are_equal(a: Array, b: Array) -> bool:
+    if a is b:
+        return True
+    if a.is_deleted() or checks.is_traced((a, b)) or (a.shape, a.dtype) != (b.shape, b.dtype):
+        return False
+    return np.array_equal(a, b)
+
+
+_prepare = jit("reused", "backend")(prepare)

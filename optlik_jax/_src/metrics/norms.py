@@ -1,0 +1,55 @@
+"""Metrics that compare rows feature by feature, with a scale for each."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from jax import Array
+
+from optlik_jax._src.core import checks
+from optlik_jax._src.metrics.base import ScaledMetric
+from optlik_jax._src.solvers.distances import forms
+from optlik_jax._src.solvers.distances.forms import Form
+
+
+class L1(ScaledMetric, saved_as="L1"):
+    """The Manhattan distance, `sum_f |scale[f] * (a[f] - b[f])|`.
+
+    Args:
+        scale: `[m]`, multiplies each feature. The default is 1.
+    """
+
+    form: ClassVar[Form] = forms.L1
+
+
+class L2(ScaledMetric, saved_as="L2"):
+    """The Euclidean distance, `||scale * (a - b)||_2`.
+
+    Args:
+        scale: `[m]`, multiplies each feature. The default is 1.
+    """
+
+    form: ClassVar[Form] = forms.L2
+
+
+class LInf(ScaledMetric, saved_as="LInf"):
+    """The Chebyshev distance, `max_f |scale[f] * (a[f] - b[f])|`.
+
+    Args:
+        scale: `[m]`, multiplies each feature. The default is 1.
+    """
+
+    form: ClassVar[Form] = forms.LINF
+
+
+class Hamming(ScaledMetric, saved_as="Hamming"):
+    """The number of features that differ, `sum_f |scale[f]| * (a[f] != b[f])`.
+
+    Args:
+        scale: `[m]`, the cost of a mismatch in each feature. The default is 1.
+    """
+
+    form: ClassVar[Form] = forms.HAMMING
+    tests_equality: ClassVar[bool] = True
+
+    def standardised(self, inverse_spread: Array) -> Self:
+        return super().standardised(checks.to_device(np.ones_like(inverse_spread)))
