@@ -21,7 +21,8 @@ class Backend:
         tile_numbers: the size of one working array for a tile of queries.
         tile_range: the fewest and the most queries in a tile.
         fused_features: the features that one pass over a tile of distances adds up.
-        batch_pairs: the (query, sample) pairs in one call of `predict_batches` or one tuning step.
+        batch_pairs: the (query, sample) pairs in one call of `predict_batches`.
+        step_pairs: those in one step of tuning.
     """
 
     is_cpu: bool
@@ -31,14 +32,15 @@ class Backend:
     tile_range: tuple[int, int]
     fused_features: int
     batch_pairs: int
+    step_pairs: int
 
 
 # A CPU's tile stays in cache, and its queries for eight features in vector registers.
-CPU = Backend(True, True, True, 2**19, (16, 256), 8, 2**27)
+CPU = Backend(True, True, True, 2**19, (16, 256), 8, 2**27, 2**20)
 # An exported program has to run without this package.
 EXPORTED_CPU = dataclasses.replace(CPU, has_custom_calls=False)
 # An accelerator's tile gives each launch enough work.
-ACCELERATOR = Backend(False, False, False, 2**26, (1, 8192), 128, 2**31)
+ACCELERATOR = Backend(False, False, False, 2**26, (1, 8192), 128, 2**31, 2**27)
 # Sound on every platform, for small problems and second derivatives.
 PORTABLE = dataclasses.replace(EXPORTED_CPU, scatters=False)
 

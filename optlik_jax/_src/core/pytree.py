@@ -11,6 +11,8 @@ T = TypeVar("T", bound="Pytree")
 
 # The classes that files and pickles may hold, by their declared names.
 SAVED_CLASSES: dict[str, type["Pytree"]] = {}
+# Where an object keeps results that it can compute again. Copies leave them behind.
+REMEMBERED = "remembered"
 
 
 def static() -> Any:
@@ -65,11 +67,14 @@ class Pytree:
         """Rebuilds an object unchecked, since a pickle may hold gradients in its shape."""
         return assemble(cls, **fields)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != REMEMBERED}
+
     def __copy__(self) -> Self:
-        return replace(self)
+        return assemble(type(self), **self.__getstate__())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return assemble(type(self), **copy.deepcopy(fields_of(self), memo))
+        return assemble(type(self), **copy.deepcopy(self.__getstate__(), memo))
 
 
 def fields_of(tree: Pytree) -> dict[str, Any]:

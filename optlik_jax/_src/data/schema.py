@@ -21,6 +21,8 @@ Level: TypeAlias = str | int | float
 KINDS = ("number", "date", "duration", "category", "unused")
 # The code of a level that training did not see. Codes that stand for levels are whole, or lower.
 UNSEEN = -0.5
+# What stands for a category's gap where NaN cannot.
+GAP_CODE = -0.25
 # Whole numbers up to this size are their own codes, so arrays and frames agree.
 _OWN_CODES = 2**22
 

@@ -12,7 +12,7 @@ from optlik_jax._src.core import backend, checks
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.deferred import vary_together
 from optlik_jax._src.core.numerics import jit
-from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.pytree import REMEMBERED, replace
 from optlik_jax._src.data import queries
 from optlik_jax._src.data.resizing import to_standard_size
 from optlik_jax._src.data.samples import Samples
@@ -26,7 +26,7 @@ _BATCH_SIZES = (1, 16, 128, 1024, 8192)
 # The most calls of one size that replace a call of the next.
 _MOST_CALLS = 4
 # Preparations that one `Samples` keeps, for different metrics or methods.
-_REMEMBERED = 3
+_MOST_REMEMBERED = 3
 
 
 def read_queries(method: Method, samples: Samples, x: ArrayLike, name: str = "x") -> Any:
@@ -50,7 +50,7 @@ def remembered(method: Method, samples: Samples, make: Callable[[Method], Any]) 
     if not _are_fixed(leaves) or not jax.sharding.get_abstract_mesh().empty:
         return None
     key = structure, jax.config.jax_enable_x64
-    entries = vars(samples).get("remembered", ())
+    entries = vars(samples).get(REMEMBERED, ())
     for known_key, known_leaves, value in entries:
         if known_key == key and all(map(_are_equal, known_leaves, leaves)):
             return value
@@ -60,7 +60,7 @@ def remembered(method: Method, samples: Samples, make: Callable[[Method], Any]) 
         value = make(preparer)
     if not _are_fixed(jax.tree.leaves(value)):  # A metric's function closed over a tracer.
         return None
-    vars(samples)["remembered"] = ((key, leaves, value), *entries[: _REMEMBERED - 1])
+    vars(samples)[REMEMBERED] = ((key, leaves, value), *entries[: _MOST_REMEMBERED - 1])
     return value
 
 

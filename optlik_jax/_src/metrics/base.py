@@ -25,11 +25,13 @@ class GroundMetric(Pytree):
         form: a form of distance that every solver knows, the compiled kernel included.
         tests_equality: whether it asks if numbers are equal, so that rounding can change it.
         sees_offsets: whether it may depend on more than the differences between rows.
+        changes_only_scales: whether `changed` leaves the embedded rows and their index valid.
     """
 
     form: ClassVar[Form | None] = None
     tests_equality: ClassVar[bool] = False
     sees_offsets: ClassVar[bool] = False
+    changes_only_scales: ClassVar[bool] = False
 
     def check(self, num_features: int) -> None:
         """Raises an error if the metric does not fit the data."""
@@ -81,6 +83,8 @@ class ScaledMetric(GroundMetric):
     """A metric with one scale for each feature."""
 
     scale: Array | None
+
+    changes_only_scales: ClassVar[bool] = True
 
     def __init__(self, scale: ArrayLike | None = None) -> None:
         assign(self, scale=None if scale is None else checks.as_finite(scale, "scale"))

@@ -4,23 +4,25 @@ The optimiser sees a change from the start, in logarithms for positive parameter
 valid, means the same in any units, and decays towards the start under weight decay.
 """
 
-import functools
+import dataclasses
+import warnings
 from collections.abc import Callable, Collection
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
+from tqdm import tqdm
 
-from optlik_jax._src.core.numerics import safe_log
-from optlik_jax._src.core.progress import progress_bar
+from optlik_jax._src.core.numerics import jit, safe_log
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.samples import num_features
-from optlik_jax._src.inference.classifier import Classifier
-from optlik_jax._src.tuning.objective import Loss, Objective, Rows, log_likelihoods_and_losses
-from optlik_jax._src.tuning.start import prior_from_logits
+from optlik_jax._src.inference.classifier import Predictor
+from optlik_jax._src.methods.base import Method
+from optlik_jax._src.tuning.objective import Loss, Minibatch, Objective, judged
+from optlik_jax._src.tuning.start import PRIOR_RANGE, Start
 
 Change: TypeAlias = dict[str, Any]
 
@@ -28,120 +30,158 @@ Change: TypeAlias = dict[str, Any]
 _DEFAULT_OPTIMIZER = optax.adam(0.1, b2=0.99)
 
 
-def descend(
-    start: Classifier,
-    centre: np.ndarray,
-    learn: Collection[str],
-    objective: Objective,
-    *,
-    steps: int,
-    rng: np.random.Generator,
-    progress: bool | None,
-    optimizer: optax.GradientTransformation | None = None,
-    penalty: Callable[[Change], Array] | None = None,
-    hold: Collection[str] = (),
-) -> tuple[Classifier, np.ndarray]:
-    """Takes the steps, and returns the classifier with the batch loss before each step.
+class _Seen(NamedTuple):
+    """What a step saw, before it moved."""
 
-    Args:
-        start: the classifier to change.
-        centre: each class's mean log-likelihood under `start`.
+    method: Method
+    prior: Array
+    temperature: Array
+    log_likelihoods: Array
+    losses: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    """What to minimise, and how.
+
+    Attributes:
         learn: the names of the parameters to change.
-        objective: what to minimise.
-        steps: how many steps to take.
-        rng: draws the minibatches.
-        progress: whether to show a bar.
+        objective: the rows and their loss.
+        penalty: a `jax.tree_util.Partial` of the method and the change, added to the loss.
         optimizer: the default is Adam with a cosine decay.
-        penalty: a `jax.tree_util.Partial` of the change, added to the loss.
-        hold: parts of the change that stay 0. Unlike a shorter `learn`, this needs no new trace.
     """
-    decay = (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2
-    rates = (decay if optimizer is None else np.ones(steps)).astype(np.float32)
-    optimizer = _DEFAULT_OPTIMIZER if optimizer is None else optimizer
-    start, centre = jax.device_put((start, centre))
-    change, state = _initialise(start, tuple(sorted(learn)), optimizer)
-    # Losses of different minibatches cannot be compared, so there the last step is kept.
-    comparable = len(objective) == objective.batch_size
-    best, least, losses = change, np.inf, []
-    with progress_bar(progress, steps, "tuning", "step") as bar:
-        for rate, rows in zip(rates, objective.minibatches(rng), strict=False):
-            before = change
-            by_part = {name: rate * (name not in hold) for name in change}
-            change, state, loss = _step(
-                change, state, start, centre, rows, by_part, penalty, objective.loss, optimizer
-            )
+
+    learn: tuple[str, ...]
+    objective: Objective
+    penalty: Callable[[Method, Change], Array] | None = None
+    optimizer: Any = None
+
+    def run(
+        self, start: Start, steps: int, rng: np.random.Generator, bar: tqdm, hold: Collection[str] = ()
+    ) -> tuple[Predictor, np.ndarray]:
+        """Takes the steps, and returns the result with the batch loss before each step.
+
+        Parts of the change that are on `hold` stay 0. Unlike a shorter `learn`, that needs no trace.
+        """
+        decay = (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2
+        rates = decay if self.optimizer is None else np.ones(steps)
+        first, centre = jax.device_put((start.predictor, start.centre))
+        change, state = self._initial(first)
+        best, least, losses, skipped = None, np.inf, [], 0
+        # One more call, which does not move, gives the result with no program of its own.
+        for rate, batch in zip([*rates, 0], self.objective.minibatches(rng), strict=False):
+            by_part = {name: np.float32(rate * (name not in hold)) for name in change}
+            change, state, loss, finite, seen = self._step(change, state, first, centre, batch, by_part)
             losses.append(float(loss))
-            if losses[-1] < least:
-                best, least = before, losses[-1]
+            skipped += not finite
+            # Losses of different minibatches cannot be compared, so there the last step is kept.
+            if losses[-1] <= least or best is None or not self.objective.is_one_batch:
+                best, least = seen, losses[-1]
             bar.set_postfix(loss=f"{losses[-1]:.4f}", refresh=False)
-            bar.update()
-    overshot = comparable and not losses[-1] <= least
-    fields = _changed_fields(start, centre, best if overshot else change)
-    return replace(start, **fields), np.array(losses)
+            bar.update(int(len(losses) <= steps))
+        if skipped:
+            warnings.warn(
+                f"{min(skipped, steps)} of {steps} tuning steps were not finite, and were skipped. "
+                "Check the derivatives of your metric or loss, or lower the learning rate.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        assert best is not None
+        model = replace(first.model, method=best.method)
+        if "metric" in self.learn and not best.method.learnable_metric().changes_only_scales:
+            model = replace(model, prepared=None)
+        return Predictor(model, best.prior, best.temperature), np.array(losses[:-1])
+
+    def judged(self, predictor: Predictor, batch: Minibatch, _: Loss) -> tuple[Array, Array]:
+        """`objective.judged` by a step that goes nowhere, which saves compiling a program."""
+        change, state = self._initial(predictor)
+        centre = jax.device_put(np.zeros(predictor.prior.shape, batch.rows.x.dtype))
+        still = batch._replace(rows=batch.rows._replace(weights=0 * batch.rows.weights))
+        rates = dict.fromkeys(change, np.float32(0))
+        return self._step(change, state, jax.device_put(predictor), centre, still, rates)[-1][-2:]
+
+    def _initial(self, predictor: Predictor) -> tuple[Change, Any]:
+        method, change = predictor.model.method, {}
+        like = {"temperature": predictor.temperature, "prior": predictor.prior}
+        if "radius" in self.learn:
+            change["radius"] = np.zeros((), method.reach().dtype)
+            if method.reach().ndim:
+                change["class_radius"] = np.zeros(method.reach().shape, method.reach().dtype)
+        if "metric" in self.learn:
+            features = num_features(predictor.model.samples)
+            change["metric"] = method.learnable_metric().no_change(features)
+        change |= {n: np.zeros(a.shape, a.dtype) for n, a in like.items() if n in self.learn}
+        change = jax.device_put(change)
+        if self.optimizer is not None:
+            return change, _initial_state(self.optimizer.init, change)
+        shapes = jax.eval_shape(_DEFAULT_OPTIMIZER.init, change)  # Adam starts from zeros.
+        return change, jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
+
+    def _step(self, *arguments: Any) -> Any:
+        optimizer = _DEFAULT_OPTIMIZER if self.optimizer is None else self.optimizer
+        if isinstance(optimizer, optax.MultiSteps):
+            optimizer = optimizer.gradient_transformation()
+        takes_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs)
+        return _step(*arguments, self.penalty, self.objective.loss, optimizer.update, takes_extras)
 
 
-@functools.partial(jax.jit, static_argnames=("learn", "optimizer"))
-def _initialise(
-    clf: Classifier, learn: tuple[str, ...], optimizer: optax.GradientTransformation
-) -> tuple[Change, optax.OptState]:
-    method: Any = clf.method
-    change: Change = {}
-    if "radius" in learn:
-        change["radius"] = jnp.zeros((), method.reach().dtype)
-        if method.reach().ndim:
-            change["class_radius"] = jnp.zeros_like(method.reach())
-    if "metric" in learn:
-        change["metric"] = method.metric.no_change(num_features(clf.samples))
-    change |= {n: jnp.zeros_like(getattr(clf, n)) for n in ("temperature", "prior") if n in learn}
-    return change, optimizer.init(change)
+@jit("init")
+def _initial_state(init: Callable[[Change], Any], change: Change) -> Any:
+    return init(change)
 
 
-@jax.jit
-def _changed_fields(start: Classifier, centre: Array, change: Change) -> dict[str, Any]:
-    method: Any = start.method
+def _changed(start: Predictor, centre: Array, change: Change) -> Predictor:
+    model, method, prior = start.model, start.model.method, start.prior
     temperature = start.temperature * jnp.exp(change.get("temperature", 0))
     by_class = change.get("class_radius", 0)
-    prior = start.prior
     # A class's radius and the temperature both shift its logits, steeply when the temperature is
     # low. A free prior cancels that shift. Otherwise the radii take smaller steps.
     if "prior" in change:
         shift = (centre + by_class) / temperature - centre / start.temperature
-        prior = prior_from_logits(safe_log(prior) + change["prior"] - shift).astype(prior.dtype)
+        logits = safe_log(prior) + change["prior"] - shift
+        bounded = jnp.maximum(logits, lax.stop_gradient(logits).max() - PRIOR_RANGE)
+        prior = jax.nn.softmax(jnp.where(prior > 0, bounded, logits)).astype(prior.dtype)
     else:
         by_class *= jnp.minimum(start.temperature, 1)
     if "radius" in change:
         radius = method.reach() * jnp.exp(change["radius"] + by_class)
-        method = replace(method, **{method.radius_field: radius.astype(method.reach().dtype)})
+        method = method.with_reach(radius.astype(method.reach().dtype))
     if "metric" in change:
-        method = replace(method, metric=method.metric.changed(change["metric"]))
-    return {"method": method, "prior": prior, "temperature": temperature}
+        metric = method.learnable_metric()
+        method = method.with_metric(metric.changed(change["metric"]))
+        model = model if metric.changes_only_scales else replace(model, prepared=None)
+    return Predictor(replace(model, method=method), prior, temperature)
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
+@jit("update", "takes_extras")
 def _step(
     change: Change,
-    state: optax.OptState,
-    start: Classifier,
+    state: Any,
+    start: Predictor,
     centre: Array,
-    rows: Rows,
+    batch: Minibatch,
     rates: dict[str, Array],
-    penalty: Callable[[Change], Array] | None,
+    penalty: Callable[[Method, Change], Array] | None,
     loss: Loss,
-    optimizer: optax.GradientTransformation,
-) -> tuple[Change, optax.OptState, Array]:
-    def total_loss(change: Change) -> Array:
-        clf = replace(start, **_changed_fields(start, centre, change))
-        mean = log_likelihoods_and_losses(clf, rows, loss)[1].mean()
-        return mean if penalty is None else mean + penalty(change)
+    update: Callable[..., Any],
+    takes_extras: bool,
+) -> tuple[Change, Any, Array, Array, _Seen]:
+    def total_loss(change: Change) -> tuple[Array, _Seen]:
+        predictor = _changed(start, centre, change)
+        log_likelihoods, losses = judged(predictor, batch, loss)
+        total = (batch.rows.weights * losses).sum()
+        total += 0 if penalty is None else penalty(start.model.method, change)
+        found = predictor.model.method, predictor.prior, predictor.temperature
+        return total, _Seen(*found, log_likelihoods, losses)
 
-    value, grad = jax.value_and_grad(total_loss)(change)
-    updates, new_state = optax.with_extra_args_support(optimizer).update(
-        grad, state, change, value=value, grad=grad, value_fn=total_loss
-    )
+    (value, seen), grad = jax.value_and_grad(total_loss, has_aux=True)(change)
+    extras = {"value": value, "grad": grad, "value_fn": lambda change: total_loss(change)[0]}
+    updates, new_state = update(grad, state, change, **(extras if takes_extras else {}))
     updates = {name: optax.tree.scale(rate, updates[name]) for name, rate in rates.items()}
-    new_change = optax.apply_updates(change, updates)
-    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(new_change)]).all()
+    moved = optax.apply_updates(change, updates)
+    parts = [jnp.ravel(leaf) for leaf in jax.tree.leaves((grad, moved))]
+    finite = jnp.isfinite(jnp.concatenate(parts)).all()
     change, state = jax.tree.map(
-        lambda new, old: jnp.where(finite, new, old), (new_change, new_state), (change, state)
+        lambda new, old: jnp.where(finite, new, old), (moved, new_state), (change, state)
     )
-    return change, state, value
+    return change, state, value, finite, seen

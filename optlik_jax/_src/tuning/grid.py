@@ -4,17 +4,19 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.core.tiling import map_tiles
+from optlik_jax._src.core.numerics import jit
+from optlik_jax._src.data.queries import require_offsets_fit
+from optlik_jax._src.inference.evaluation import Model
 from optlik_jax._src.data.samples import Samples, coordinates, num_features, require_unsharded
 from optlik_jax._src.inference.classifier import Classifier, check_classifier
-from optlik_jax._src.methods.base import DistanceMethod
+from optlik_jax._src.methods.base import Batch
+from optlik_jax._src.methods.distance_based import DistanceMethod
 from optlik_jax._src.tuning.scores import SCORES
 
 MAX_CANDIDATES = 50_000
@@ -47,7 +49,7 @@ def grid_search(
     """Chooses the radius, or the bandwidth, with the best cross-validated score.
 
     A scalar radius stays shared. With one per class every combination is scored, up to 50,000 of
-    them. Distances are computed once for each fold.
+    them. Each radius is computed once for each fold.
 
     Args:
         clf: the classifier to start from. Its prior and temperature are kept.
@@ -72,6 +74,8 @@ def grid_search(
     method, samples = clf.method, clf.samples
     if not isinstance(method, DistanceMethod):
         raise TypeError(f"{type(method).__name__} has no radius to search. Use tune instead.")
+    if method.has_domain():
+        require_offsets_fit(samples)
     radii = _checked_radii(method, radii, num_features(samples))
     per_class = method.reach().ndim == 1
     shape = (len(radii),) * (samples.num_classes if per_class else 1)
@@ -94,7 +98,7 @@ def grid_search(
     scores = by_fold.mean(0)
     best = radii[candidates[np.nanargmin(scores) if score == "log_loss" else np.nanargmax(scores)]]
     best = checks.to_device(best.reshape(method.reach().shape))
-    tuned = replace(clf, method=replace(method, **{method.radius_field: best}))
+    tuned = replace(clf, method=method.with_reach(best))
     return GridResult(tuned, scores.reshape(shape), radii)
 
 
@@ -154,7 +158,7 @@ def _score_fold(
     # Zero weights and repeated queries give every fold the same shapes, so one compilation serves.
     labels, weights = np.asarray(clf.samples.labels), np.asarray(clf.samples.weights)
     training_weights = weights * np.bincount(train, minlength=len(weights)).astype(weights.dtype)
-    training = replace(clf.samples, weights=training_weights)
+    training = replace(clf.samples, weights=training_weights, schema=None)
     table = _log_likelihoods(clf.method, training, np.resize(test, test_size), radii)
     table = np.asarray(table, np.float64)[: len(test)] / float(clf.temperature)
     with np.errstate(divide="ignore"):
@@ -170,13 +174,8 @@ def _score_fold(
     return np.concatenate([of_candidates(chunk) for chunk in chunks])
 
 
-@jax.jit
+@jit()
 def _log_likelihoods(method: DistanceMethod, samples: Samples, rows: Array, radii: Array) -> Array:
     """`[rows, R, C]`. A class depends on its own radius alone, so this covers every combination."""
-    neighbours_of = method.bind_neighbours(samples)
-
-    def on_tile(x: Array) -> Array:
-        neighbours = neighbours_of(x, None)
-        return lax.map(lambda radius: method.at_radius(neighbours, radius, log=True), radii)
-
-    return map_tiles(on_tile, coordinates(samples)[rows], method.width(samples))
+    batch = Batch(coordinates(samples)[rows])
+    return Model(method, samples).apply(lambda _, *rest: method.at_radii(*rest, radii), batch)

@@ -2,24 +2,30 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.data.samples import Samples, as_queries, host_points
-from optlik_jax._src.inference.classifier import Classifier, to_logits
-from optlik_jax._src.inference.likelihood import evaluate
+from optlik_jax._src.core.numerics import jit
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.data import queries
+from optlik_jax._src.data.samples import Samples, checked_labels, host_points
+from optlik_jax._src.inference.calls import read_queries
+from optlik_jax._src.inference.classifier import Classifier, Predictor, to_logits
+from optlik_jax._src.inference.evaluation import Model
+from optlik_jax._src.methods.base import Batch
 
 # Jitted functions take it as a `jax.tree_util.Partial`, whose arguments may change freely.
 Loss: TypeAlias = Callable[[Array, Array], Array]
 
 # An impossible class gets this much less than the best logit, so that losses stay finite.
-_IMPOSSIBLE_MARGIN = 50
+IMPOSSIBLE_MARGIN = 50
+# A batch hides at most one in this many groups, so that the rest look like the whole.
+_FOLDS = 8
 
 
 class Rows(NamedTuple):
@@ -35,16 +41,36 @@ class Rows(NamedTuple):
         return jax.tree.map(lambda array: array[indices], self)
 
 
+class Minibatch(NamedTuple):
+    """Rows whose weights add up to about 1, and the `[N]` samples that none of them may see."""
+
+    rows: Rows
+    hidden: np.ndarray | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """A loss on some rows, always computed in batches of one size, so it compiles once."""
+    """A loss on some rows, always computed in batches of one size, so it compiles once.
+
+    Attributes:
+        rows: with weights of mean 1.
+        loss: see `Loss`.
+        batch_size: rows of weight 0 fill a batch that is short.
+        groups: `[N]`, each sample's group. A row then sees no sample of its own group.
+    """
 
     rows: Rows
     loss: Loss
     batch_size: int
+    groups: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.rows.labels)
+
+    @property
+    def is_one_batch(self) -> bool:
+        """Whether every step sees the same rows."""
+        return len(self) <= self.batch_size and self.groups is None
 
     def subset(self, most: int, rng: np.random.Generator) -> "Objective":
         """The objective on at most this many rows."""
@@ -52,80 +78,119 @@ class Objective:
             return self
         return dataclasses.replace(self, rows=self.rows.take(rng.permutation(len(self))[:most]))
 
-    def minibatches(self, rng: np.random.Generator) -> Iterator[Rows]:
+    def minibatches(self, rng: np.random.Generator) -> Iterator[Minibatch]:
         """Shuffled epochs without end, or the same rows each time if they make one batch."""
-        while len(self) == self.batch_size:
-            yield self.rows
-        order = np.empty(0, int)
+        if self.is_one_batch:
+            whole = self._batch(np.arange(len(self)))
+            while True:
+                yield whole
         while True:
-            while len(order) < self.batch_size:
-                order = np.concatenate([order, rng.permutation(len(self))])
-            yield self.rows.take(order[: self.batch_size])
-            order = order[self.batch_size :]
+            parts = self._parts(rng.permutation(len(self)))
+            yield from (self._batch(parts[i]) for i in rng.permutation(len(parts)))
 
-    def evaluate(self, clf: Classifier) -> tuple[np.ndarray, np.ndarray]:
-        """Every row's `[C]` log-likelihoods, and its weighted loss."""
-        count = -(-len(self) // self.batch_size)
-        batches = np.resize(np.arange(len(self)), (count, self.batch_size))
-        parts = [_evaluate(clf, self.rows.take(batch), self.loss) for batch in batches]
-        log_likelihoods, losses = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return log_likelihoods[: len(self)], losses[: len(self)].astype(np.float64)
+    def evaluate(
+        self, predictor: Predictor, function: Callable[..., Any] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Every row's `[C]` log-likelihoods, and its weighted loss.
+
+        `function(predictor, batch, loss)` may stand in for `judged`, if it is compiled already.
+        """
+        parts = self._parts(np.arange(len(self)))
+        found = [(function or _judged)(predictor, self._batch(part), self.loss) for part in parts]
+        order = np.argsort(np.concatenate(parts))
+        log_likelihoods, losses = (
+            np.concatenate([np.asarray(a)[: len(p)] for a, p in zip(arrays, parts, strict=True)])
+            for arrays in zip(*found, strict=True)
+        )
+        return log_likelihoods[order], losses[order].astype(np.float64) * self.rows.weights
+
+    def _parts(self, order: np.ndarray) -> list[np.ndarray]:
+        """Splits rows into batches. Groups are dealt into folds by their first row in the order."""
+        folds = [order]
+        if self.groups is not None:
+            _, first, own = np.unique(
+                self.groups[self.rows.left_out][order], return_index=True, return_inverse=True
+            )
+            # Class by class, so that every fold leaves some of each class to be seen.
+            dealt = np.argsort(np.lexsort((first, self.rows.labels[order[first]])))
+            count = min(_FOLDS, len(first))
+            folds = [order[dealt[own] % count == fold] for fold in range(count)]
+        return [p for f in folds for p in np.array_split(f, -(-len(f) // self.batch_size))]
+
+    def _batch(self, indices: np.ndarray) -> Minibatch:
+        rows = self.rows.take(np.resize(indices, self.batch_size))
+        weights = rows.weights * (np.arange(self.batch_size) < len(indices)) / len(indices)
+        rows = rows._replace(weights=weights.astype(rows.x.dtype))
+        if self.groups is None:
+            return Minibatch(rows, None)
+        hidden = np.isin(self.groups, self.groups[rows.left_out])
+        return Minibatch(rows._replace(left_out=None), hidden)
 
 
-def leave_one_out_rows(samples: Samples) -> Rows:
+def leave_one_out_rows(samples: Samples, groups: np.ndarray | None = None) -> Rows:
     """The samples as queries, but for those alone in their class, which nothing can predict."""
     labels, weights = np.asarray(samples.labels), np.asarray(samples.weights)
-    members = np.bincount(labels[weights > 0], minlength=samples.num_classes)
-    x = np.asarray(as_queries(samples, host_points(samples)))
+    members = labels[weights > 0]
+    if groups is not None:
+        members = np.unique(np.c_[labels, groups][weights > 0], axis=0)[:, 0]
+    counts = np.bincount(members, minlength=samples.num_classes)
+    x = np.asarray(queries.centred(samples, host_points(samples, np.longdouble)))
     rows = Rows(x, labels, weights, np.arange(len(labels), dtype=np.int32))
-    return _normalised(rows.take(np.flatnonzero((weights > 0) & (members[labels] > 1))))
+    return _normalised(rows.take(np.flatnonzero((weights > 0) & (counts[labels] > 1))))
 
 
-def validation_rows(samples: Samples, validation: Samples | tuple[ArrayLike, ArrayLike]) -> Rows:
+def validation_rows(clf: Classifier, validation: Samples | tuple[ArrayLike, ArrayLike]) -> Rows:
     """Held-out rows as queries, but for those of classes that have no samples."""
+    samples = clf.samples
     if isinstance(validation, tuple | list) and len(validation) == 2:
-        validation = Samples(*validation, num_classes=samples.num_classes)
-    if not isinstance(validation, Samples) or validation.labels is None:
+        (given, labels), weights = validation, None
+    elif isinstance(validation, Samples) and validation.labels is not None:
+        given, labels = host_points(validation, np.longdouble), validation.labels
+        weights = np.asarray(validation.weights)
+    else:
         raise TypeError("validation must be labelled Samples, or a pair (x, y).")
-    labels, weights = np.asarray(validation.labels), np.asarray(validation.weights)
-    checks.require(
-        labels < samples.num_classes, labels, "validation labels", f"below {samples.num_classes}"
-    )
-    x = np.asarray(as_queries(samples, host_points(validation), "validation"))
+    x = np.asarray(read_queries(clf.method, samples, given, "validation"))
     if x.ndim != 2:
         raise ValueError(
-            f"validation has points of shape {validation.points.shape}, but the samples have "
+            f"validation has points of shape {np.shape(given)}, but the samples have "
             f"shape {samples.points.shape}."
         )
+    usable = (~np.isinf(x) if clf.method.takes_gaps() else np.isfinite(x)).all(1)
+    if not usable.all():
+        raise ValueError(f"validation must be finite, but row {usable.argmin()} is not.")
+    labels = checked_labels(labels, len(x), samples.num_classes)[0]
+    weights = np.ones(len(x)) if weights is None else weights
     known = np.isin(labels, np.asarray(samples.labels)[np.asarray(samples.weights) > 0])
     return _normalised(Rows(x, labels, weights, None).take(np.flatnonzero((weights > 0) & known)))
 
 
-def row_losses(loss: Loss, logits: Array, rows: Rows) -> Array:
-    """The weighted loss of each row. Their mean is the objective."""
-    floor = jax.lax.stop_gradient(logits.max(-1, keepdims=True)) - _IMPOSSIBLE_MARGIN
-    losses = jnp.asarray(
-        loss(jnp.where(jnp.isneginf(logits), floor, logits), jnp.asarray(rows.labels))
-    )
-    if losses.shape not in ((), rows.labels.shape):
+def row_losses(loss: Loss, logits: Array, labels: Array) -> Array:
+    """The loss of each row, before its weight."""
+    floor = jax.lax.stop_gradient(logits.max(-1, keepdims=True)) - IMPOSSIBLE_MARGIN
+    losses = jnp.asarray(loss(jnp.where(jnp.isneginf(logits), floor, logits), labels))
+    if losses.shape not in ((), labels.shape):
         raise ValueError(
-            f"loss must return one value for each row, {rows.labels.shape}, got {losses.shape}."
+            f"loss must return one value for each row, {labels.shape}, got {losses.shape}."
         )
-    return losses * rows.weights
+    return jnp.broadcast_to(losses, labels.shape)
 
 
-def log_likelihoods_and_losses(clf: Classifier, rows: Rows, loss: Loss) -> tuple[Array, Array]:
-    """`Objective.evaluate` for one batch, in JAX."""
-    x, left_out = jnp.asarray(rows.x), jax.tree.map(jnp.asarray, rows.left_out)
-    log_likelihoods = evaluate(clf.method, clf.samples, clf.summary, x, left_out=left_out)
-    return log_likelihoods, row_losses(loss, to_logits(clf, log_likelihoods), rows)
+def judged(predictor: Predictor, batch: Minibatch, loss: Loss) -> tuple[Array, Array]:
+    """A batch's `[B, C]` log-likelihoods and `[B]` losses."""
+    model, rows = predictor.model, jax.tree.map(jnp.asarray, batch.rows)
+    if batch.hidden is not None:
+        weights = jnp.where(batch.hidden, 0, model.samples.weights)
+        model = Model(model.method, replace(model.samples, weights=weights))
+    log_likelihoods = model.evaluate(Batch(rows.x, rows.left_out))
+    logits = to_logits(log_likelihoods, predictor.prior, predictor.temperature)
+    return log_likelihoods, row_losses(loss, logits, rows.labels)
 
 
-_evaluate = jax.jit(log_likelihoods_and_losses)
+_judged = jit()(judged)
 
 
 def _normalised(rows: Rows) -> Rows:
     if not len(rows.weights):
         return rows
-    relative = rows.weights / rows.weights.max()
+    relative = rows.weights.astype(np.float64) / rows.weights.max()
     return rows._replace(weights=relative / relative.mean())

@@ -1,141 +1,180 @@
 """A good start for gradient descent, from a coarse scan over radii.
 
-The loss is flat for tiny radii and for huge ones, so gradients alone cannot leave either end.
+The loss is flat for tiny radii and for huge ones, so gradients alone cannot leave either end. The
+scan's own arithmetic is in NumPy, where it compiles nothing.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
+from jax import Array
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.blocks import BLOCK
-from optlik_jax._src.core.numerics import safe_log
+from optlik_jax._src.core.backend import PORTABLE
+from optlik_jax._src.core.numerics import jit
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.inference.classifier import Classifier
-from optlik_jax._src.methods.base import DistanceMethod
+from optlik_jax._src.inference.classifier import Predictor
 from optlik_jax._src.metrics.base import GroundMetric
-from optlik_jax._src.tuning.objective import Loss, Objective, Rows, row_losses
+from optlik_jax._src.tuning.objective import IMPOSSIBLE_MARGIN, Objective, Rows
 
-_CALIBRATION_STEPS = 60
 # Logits may differ by this much through the prior, which keeps it within float32's range.
-_PRIOR_RANGE = 70
+PRIOR_RANGE = 70
+# The scan holds a table of rows x classes for each radius.
+_SCANNED_ENTRIES = 2**19
+_NEWTON_STEPS = 12
+_COMPARED_ROWS = 128
 
 
 class Start(NamedTuple):
     """A classifier, each class's mean log-likelihood under it, and its loss."""
 
-    classifier: Classifier
+    predictor: Predictor
     centre: np.ndarray
     loss: float
 
 
-def typical_distance(metric: GroundMetric, clf: Classifier, x: np.ndarray) -> float:
-    """The median distance between distinct rows of `x`, or 1 if there are none."""
-    some = np.resize(np.linspace(0, len(x) - 1, min(len(x), 8 * BLOCK)).astype(int), 8 * BLOCK)
-    distances = np.asarray(_pairwise(metric, x[some], clf.samples.origin))
+def probe_of(objective: Objective, most: int, num_classes: int, rng: np.random.Generator) -> Objective:
+    """The rows of a scan."""
+    return objective.subset(min(most, max(_SCANNED_ENTRIES // num_classes, 32)), rng)
+
+
+def some_rows(x: np.ndarray) -> np.ndarray:
+    """A fixed number of rows, evenly spread."""
+    chosen = np.linspace(0, len(x) - 1, min(len(x), _COMPARED_ROWS)).astype(int)
+    return x[np.resize(chosen, _COMPARED_ROWS)]
+
+
+def typical(distances: Any) -> float:
+    """The median distance between distinct rows, or 1 if there are none."""
+    distances = np.asarray(distances)
     distances = distances[(distances > 0) & np.isfinite(distances)]
     return float(np.median(distances)) if distances.size else 1.0
 
 
-def with_radius(clf: Classifier, radius: float) -> Classifier:
+def typical_distance(predictor: Predictor, x: np.ndarray) -> float:
+    """`typical` for these rows under the classifier's metric."""
+    metric, origin = predictor.model.method.ground_metric(), predictor.model.samples.origin
+    assert metric is not None
+    return typical(_pairwise(metric, some_rows(x), origin))
+
+
+def with_radius(predictor: Predictor, radius: float) -> Predictor:
     """The classifier with this radius for every class."""
-    method = clf.method
-    assert isinstance(method, DistanceMethod)
+    method = predictor.model.method
     radii = checks.to_device(np.full(method.reach().shape, radius, method.reach().dtype))
-    return replace(clf, method=replace(method, **{method.radius_field: radii}))
+    return replace(predictor, model=replace(predictor.model, method=method.with_reach(radii)))
 
 
-def best_start(candidates: list[Classifier], probe: Objective, learn: Collection[str]) -> Start:
+def best_start(
+    candidates: Iterable[Predictor],
+    probe: Objective,
+    learn: Collection[str],
+    judged: Callable[..., Any] | None = None,
+    loss_of: Callable[[np.ndarray, np.ndarray], Any] | None = None,
+) -> Start:
     """Picks the candidate with the least loss once its temperature and prior are adjusted.
 
-    The candidates differ in their radii alone, and the earliest wins a tie.
+    Args:
+        candidates: classifiers that differ in their radii alone. The earliest wins a tie.
+        probe: the rows to judge them on.
+        learn: the names of the parameters that may change.
+        judged: see `Objective.evaluate`.
+        loss_of: the loss of each row, from logits and labels. The default is the log loss.
     """
-    first = candidates[0]
-    # Repeats of weight 0 fill the last batch, so that similar sizes share one compilation.
-    size = -(-len(probe) // probe.batch_size) * probe.batch_size
-    indices = np.resize(np.arange(len(probe)), size)
-    rows = probe.rows.take(indices)
-    rows = rows._replace(weights=rows.weights * (np.arange(size) < len(probe)))
-    table = np.stack([probe.evaluate(candidate)[0][indices] for candidate in candidates])
-
-    # Radii per class can shift the logits much as a prior does, so the scan allows for that.
-    method: Any = first.method
-    per_class = "radius" in learn and method.reach().ndim == 1
-    free = np.array(["temperature" in learn, "prior" in learn or per_class])
-    losses, temperatures, priors, centres = jax.device_get(
-        _calibrate(table, rows, first.temperature, first.prior, free, probe.loss)
-    )
-    best = int(np.argmax(np.nan_to_num(losses, nan=np.inf) <= np.nanmin([*losses, np.inf]) + 1e-6))
-    chosen = candidates[best]
-    if "temperature" in learn:
-        chosen = replace(chosen, temperature=temperatures[best].astype(first.temperature.dtype))
-    if "prior" in learn:
-        chosen = replace(chosen, prior=priors[best].astype(first.prior.dtype))
-    return Start(chosen, centres[best], float(losses[best]))
+    best, rows = None, probe.rows
+    for candidate in candidates:
+        # Radii per class can shift the logits much as a prior does, so the scan allows for that.
+        per_class = "radius" in learn and candidate.model.method.reach().ndim == 1
+        table = _Table.of(probe.evaluate(candidate, judged)[0], candidate)
+        inverse, offsets = _calibrate(table, rows, "temperature" in learn, "prior" in learn or per_class)
+        logits = table.logits(inverse, offsets)
+        losses = (loss_of or _log_losses)(logits.astype(rows.x.dtype), rows.labels)
+        loss = np.nan_to_num(np.average(losses, weights=rows.weights), nan=np.inf)
+        if best is None or loss < best.loss - 1e-6:
+            best = table.start(candidate, inverse, offsets, learn, float(loss))
+    assert best is not None
+    return best
 
 
-def sharpened(clf: Classifier, probe: Objective, spread: float) -> Start:
+def sharpened(
+    predictor: Predictor, probe: Objective, spread: float, judged: Callable[..., Any] | None
+) -> Start:
     """Sets the temperature so that the logits vary by `spread` around the log prior."""
-    values = probe.evaluate(clf)[0]
-    present = np.isfinite(values).all(0)
-    values = values[:, present] - values[:, present].mean(1, keepdims=True)
-    centre = np.zeros(len(present), values.dtype)
-    centre[present] = values.mean(0)
-    temperature = np.maximum((values - centre[present]).std(), 1e-4) / spread
-    prior = np.asarray(clf.prior) * np.exp(np.clip(-centre / temperature, -30, 30))
-    prior, temperature = (
-        np.asarray(a, clf.prior.dtype) for a in (prior / prior.sum(), temperature)
-    )
-    return Start(replace(clf, prior=prior, temperature=temperature), centre, np.nan)
+    table = _Table.of(probe.evaluate(predictor, judged)[0], predictor)
+    inverse, offsets = spread / table.spread, np.zeros_like(table.centre)
+    return table.start(predictor, inverse, offsets, ("temperature", "prior"), np.nan)
 
 
-def prior_from_logits(logits: Array) -> Array:
-    """A softmax in which only minus infinity gives 0."""
-    bounded = jnp.maximum(logits, lax.stop_gradient(logits).max() - _PRIOR_RANGE)
-    return jax.nn.softmax(jnp.where(jnp.isneginf(logits), logits, bounded))
+class _Table(NamedTuple):
+    """`[rows, C]` log-likelihoods less the means of their rows and of their classes."""
+
+    values: np.ndarray
+    possible: np.ndarray
+    centre: np.ndarray
+    spread: float
+    log_prior: np.ndarray
+    temperature: float
+
+    @classmethod
+    def of(cls, log_likelihoods: np.ndarray, predictor: Predictor) -> "_Table":
+        possible = np.isfinite(log_likelihoods)
+        values = np.where(possible, log_likelihoods, 0).astype(np.float64)
+        values -= values.sum(1, keepdims=True) / possible.sum(1, keepdims=True).clip(1)
+        centre = (values * possible).sum(0) / possible.sum(0).clip(1)
+        values = (values - centre) * possible
+        spread = max(np.sqrt(np.square(values).sum() / max(possible.sum(), 1)), 1e-4)
+        with np.errstate(divide="ignore"):
+            log_prior = np.log(np.asarray(predictor.prior, np.float64))
+        possible = (possible | ~possible.any(1, keepdims=True)) & np.isfinite(log_prior)
+        return cls(values, possible, centre, spread, log_prior, float(predictor.temperature))
+
+    def logits(self, inverse: float, offsets: np.ndarray) -> np.ndarray:
+        logits = np.where(self.possible, self.values * inverse + offsets + self.log_prior, -1e30)
+        logits -= logits.max(1, keepdims=True)
+        return np.where(self.possible, logits, -IMPOSSIBLE_MARGIN)
+
+    def start(
+        self, like: Predictor, inverse: float, offsets: np.ndarray, learn: Collection[str], loss: float
+    ) -> Start:
+        logits = self.log_prior + offsets - self.centre * inverse
+        prior = np.exp(np.maximum(logits - logits.max(), -PRIOR_RANGE)) * np.isfinite(logits)
+        found = {"temperature": np.asarray(1 / inverse), "prior": prior / prior.sum()}
+        given = {"temperature": like.temperature, "prior": like.prior}
+        changed = {n: checks.to_device(a.astype(given[n].dtype)) for n, a in found.items() if n in learn}
+        dtype = like.model.samples.points.dtype
+        return Start(replace(like, **changed), self.centre.astype(dtype), loss)
 
 
-@jax.jit
-def _pairwise(metric: GroundMetric, x: Array, origin: Array | None) -> Array:
-    return metric.bind(x, origin)(x)
-
-
-@jax.jit
 def _calibrate(
-    table: Array, rows: Rows, temperature: Array, prior: Array, free: Array, loss: Loss
-) -> tuple[Array, Array, Array, Array]:
-    """Fits a temperature and a prior, where `free` allows, to each `[rows, C]` slice of a table."""
-    optimizer = optax.adam(optax.linear_schedule(0.25, 0.01, _CALIBRATION_STEPS), b1=0.8)
-    temperature, log_prior = temperature.astype(table.dtype), safe_log(prior).astype(table.dtype)
+    table: _Table, rows: Rows, free_temperature: bool, free_prior: bool
+) -> tuple[float, np.ndarray]:
+    """The inverse temperature and the class offsets of least log loss, by damped Newton steps."""
+    inverse = 1 / (table.spread if free_temperature else table.temperature)
+    offsets = np.zeros_like(table.centre) if free_prior else table.centre * inverse
+    values, own = table.values + (0 if free_prior else table.centre), np.arange(len(rows.labels))
+    weights = rows.weights * table.possible[own, rows.labels]
+    counts = np.bincount(rows.labels, weights, len(offsets))
+    for _ in range(_NEWTON_STEPS * (free_temperature or free_prior)):
+        chances = np.exp(table.logits(inverse, offsets))
+        chances /= chances.sum(1, keepdims=True)
+        if free_temperature:
+            means = (chances * values).sum(1)
+            # The last term is a weak prior, which bounds the step when the classes separate.
+            slope = weights @ (means - values[own, rows.labels]) + 0.02 * table.spread
+            curvature = weights @ ((chances * np.square(values)).sum(1) - np.square(means))
+            inverse *= np.clip(1 - slope / (inverse * max(curvature, 1e-30)), 0.5, 2)
+        expected = weights @ chances
+        step = np.clip((expected - counts + offsets) / (expected + 1), -2, 2)
+        offsets = offsets - step if free_prior else table.centre * inverse
+    return inverse, offsets
 
-    def calibrate(log_likelihoods: Array) -> tuple[Array, Array, Array, Array]:
-        possible = ~jnp.isneginf(log_likelihoods)
-        values = jnp.where(possible, log_likelihoods, 0)
-        values -= jnp.nan_to_num(values.mean(1, where=possible, keepdims=True))
-        centre = jnp.nan_to_num(values.mean(0, where=possible))
-        spread = jnp.maximum(jnp.nan_to_num((values - centre).std(where=possible)), 1e-4)
 
-        def settings(change: tuple[Array, Array]) -> tuple[Array, Array]:
-            new = jnp.where(free[0], spread * jnp.exp(change[0]), temperature)
-            return new, prior_from_logits(log_prior + free[1] * (change[1] - centre / new))
+def _log_losses(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    return np.log(np.exp(logits, dtype=float).sum(1)) - logits[np.arange(len(labels)), labels]
 
-        def mean_loss(change: tuple[Array, Array]) -> Array:
-            new, prior = settings(change)
-            tempered = jnp.where(possible | ~possible.any(1, keepdims=True), values / new, -jnp.inf)
-            return row_losses(loss, tempered + safe_log(prior), rows).sum() / rows.weights.sum()
 
-        def step(_: int, state: tuple) -> tuple:
-            change, moments = state
-            updates, moments = optimizer.update(jax.grad(mean_loss)(change), moments)
-            return optax.apply_updates(change, updates), moments
-
-        change = (jnp.zeros_like(spread), jnp.zeros_like(centre))
-        change, _ = lax.fori_loop(0, _CALIBRATION_STEPS, step, (change, optimizer.init(change)))
-        return mean_loss(change), *settings(change), centre
-
-    return jax.vmap(calibrate)(table)
+@jit()
+def _pairwise(metric: GroundMetric, x: Array, origin: Array | None) -> Array:
+    return metric.bind(x, jnp.ones(len(x), bool), origin, PORTABLE)(x)

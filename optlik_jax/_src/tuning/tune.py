@@ -1,5 +1,6 @@
 """Learning a classifier's radii, temperature, prior and metric by gradient descent."""
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -8,14 +9,23 @@ import numpy as np
 import optax
 from jax import Array
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.core import backend, checks
 from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.numerics import jit, with_usual_promotion
+from optlik_jax._src.core.progress import progress_bar
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.data.queries import require_offsets_fit
 from optlik_jax._src.data.samples import Samples, num_features, require_unsharded
-from optlik_jax._src.inference.classifier import Classifier, check_classifier
-from optlik_jax._src.methods.base import DistanceMethod
+from optlik_jax._src.inference.classifier import Classifier, Predictor, check_classifier
 from optlik_jax._src.tuning import start
-from optlik_jax._src.tuning.descent import descend
-from optlik_jax._src.tuning.objective import Loss, Objective, leave_one_out_rows, validation_rows
+from optlik_jax._src.tuning.descent import Descent
+from optlik_jax._src.tuning.objective import (
+    Loss,
+    Objective,
+    leave_one_out_rows,
+    row_losses,
+    validation_rows,
+)
 
 _LEARNABLE = ("radius", "temperature", "prior", "metric")
 _DEFAULT_STEPS = 200
@@ -39,12 +49,13 @@ class TuneResult(NamedTuple):
     losses: np.ndarray
 
 
+@with_usual_promotion
 def tune(
     clf: Classifier,
     *,
     learn: str | Iterable[str] = ("radius",),
     validation: Samples | tuple[ArrayLike, ArrayLike] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     steps: int | None = None,
     key: Array | None = None,
     loss: Loss = optax.softmax_cross_entropy_with_integer_labels,
@@ -62,7 +73,8 @@ def tune(
             scalar radius stays shared, and one per class is tuned per class.
         validation: labelled `Samples` or `(x, y)` on which to measure the loss. The default is
             leave-one-out on the classifier's own samples.
-        optimizer: any optax optimiser. The default is Adam at 0.1 with a cosine decay.
+        optimizer: anything with optax's `init` and `update`. The default is Adam at 0.1 with a
+            cosine decay. A step that is not finite is skipped, with a warning.
         steps: the number of gradient steps, 200 by default.
         key: a JAX random key for the minibatches. The default is fixed, so runs repeat.
         loss: `loss(logits[B, C], labels[B])`, giving one value for each row.
@@ -84,30 +96,28 @@ def tune(
         raise TypeError("clf is traced. Call tune outside jit, grad and vmap.")
     learn = _checked_names(learn, clf)
     steps = _DEFAULT_STEPS if steps is None else checks.as_count(steps, "steps", minimum=0)
-    if optimizer is not None:
-        kind = optax.GradientTransformation
-        checks.require_instance(optimizer, "optimizer", kind, "optax.adam(0.1)")
+    has_parts = all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
+    if optimizer is not None and (isinstance(optimizer, type) or not has_parts):
+        raise TypeError(
+            "optimizer must be an object with init and update, such as optax.adam(0.1), got "
+            f"{optimizer!r}."
+        )
+    if clf.method.has_domain():
+        require_offsets_fit(clf.samples)
     objective = _objective(clf, validation, loss, batch_size)
-    rng = numpy_generator(key)
+    rng, given = numpy_generator(key), jax.device_put(clf.predictor())
 
     judge = objective.subset(_JUDGED_ROWS, rng)
-    before = judge.evaluate(clf)[1]
+    before = judge.evaluate(given)[1]
     if steps == 0:
         return TuneResult(clf, before.mean(keepdims=True))
-    probe = judge.subset(_SCANNED_ROWS, rng)
-    first, centre, _ = start.best_start(_candidates(clf, learn, probe), probe, learn)
-    last, history = descend(
-        first,
-        centre,
-        learn,
-        objective,
-        steps=steps,
-        rng=rng,
-        progress=progress,
-        optimizer=optimizer,
-    )
+    probe = start.probe_of(judge, _SCANNED_ROWS, clf.samples.num_classes, rng)
+    loss_of = functools.partial(_row_losses, objective.loss)
+    first = start.best_start(_candidates(given, learn, probe), probe, learn, loss_of=loss_of)
+    with progress_bar(progress, steps, "tuning", "step") as bar:
+        last, history = Descent(learn, objective, optimizer=optimizer).run(first, steps, rng, bar)
 
-    outcomes = [(found, judge.evaluate(found)[1]) for found in (last, jax.device_put(first))]
+    outcomes = [(with_learned(clf, p), judge.evaluate(p)[1]) for p in (last, first.predictor)]
     tuned, after = min(outcomes, key=lambda outcome: np.nan_to_num(outcome[1].mean(), nan=np.inf))
     # On a subset of the rows, a gain has to exceed its sampling error.
     doubt = 0 if len(judge) == len(objective) else 2 * (after - before).std() / len(judge) ** 0.5
@@ -116,6 +126,12 @@ def tune(
     if np.isnan(after.mean()):
         raise ValueError("The loss is NaN for clf. Check your loss, metric or divergence function.")
     return TuneResult(tuned, np.array([before.mean(), *history[1:], after.mean()]))
+
+
+def with_learned(clf: Classifier, predictor: Predictor) -> Classifier:
+    """The classifier with a predictor's method, prior and temperature."""
+    method, prior, temperature = predictor.model.method, predictor.prior, predictor.temperature
+    return replace(clf, method=method, prior=prior, temperature=temperature)
 
 
 def numpy_generator(key: Array | None) -> np.random.Generator:
@@ -128,9 +144,9 @@ def numpy_generator(key: Array | None) -> np.random.Generator:
 
 def learnable(clf: Classifier) -> tuple[str, ...]:
     """The names that `learn` may hold for this classifier."""
-    metric = getattr(clf.method, "metric", None)
+    metric = clf.method.learnable_metric()
     has = {
-        "radius": isinstance(clf.method, DistanceMethod),
+        "radius": clf.method.radius_field,
         "metric": metric and jax.tree.leaves(metric.no_change(num_features(clf.samples))),
     }
     return tuple(name for name in _LEARNABLE if has.get(name, True))
@@ -159,7 +175,7 @@ def _objective(
 ) -> Objective:
     samples = clf.samples
     rows = (
-        leave_one_out_rows(samples) if validation is None else validation_rows(samples, validation)
+        leave_one_out_rows(samples) if validation is None else validation_rows(clf, validation)
     )
     if not len(rows.labels):
         raise ValueError(
@@ -168,22 +184,23 @@ def _objective(
         )
     if not callable(loss):
         raise TypeError(f"loss must be a function loss(logits, labels), got {loss!r}.")
-    if np.ptp(rows.weights) > 0:
-        logits = jax.ShapeDtypeStruct((len(rows.labels), samples.num_classes), rows.x.dtype)
-        if jax.eval_shape(loss, logits, rows.labels).shape == ():
-            raise ValueError("loss returns a scalar, so weights cannot apply. Return one per row.")
     if batch_size is None:
-        batch_size = max(256, 2**20 // len(samples.points))
+        batch_size = max(256, backend.holding(samples.points).step_pairs // len(samples.points))
     batch_size = min(checks.as_count(batch_size, "batch_size"), len(rows.labels))
+    logits = jax.ShapeDtypeStruct((batch_size, samples.num_classes), rows.x.dtype)
+    if np.ptp(rows.weights) > 0 and not jax.eval_shape(loss, logits, rows.labels[:batch_size]).shape:
+        raise ValueError("loss returns a scalar, so weights cannot apply. Return one per row.")
     return Objective(rows, jax.tree_util.Partial(loss), batch_size)
 
 
-def _candidates(clf: Classifier, learn: tuple[str, ...], probe: Objective) -> list[Classifier]:
-    method = clf.method
-    if "radius" not in learn or not isinstance(method, DistanceMethod):
-        return [clf]
-    unit = start.typical_distance(method.ground_metric(), clf, probe.rows.x)
-    scanned = [start.with_radius(clf, unit * multiple) for multiple in _SCANNED]
+def _candidates(given: Predictor, learn: tuple[str, ...], probe: Objective) -> list[Predictor]:
+    if "radius" not in learn:
+        return [given]
+    unit = start.typical_distance(given, probe.rows.x)
+    scanned = [start.with_radius(given, unit * multiple) for multiple in _SCANNED]
     # Multiplying cannot move a radius of 0 or infinity.
-    radius = np.asarray(method.reach())
-    return [clf if np.all((radius > 0) & np.isfinite(radius)) else scanned[0], *scanned]
+    radius = np.asarray(given.model.method.reach())
+    return [given if np.all((radius > 0) & np.isfinite(radius)) else scanned[0], *scanned]
+
+
+_row_losses = jit()(row_losses)

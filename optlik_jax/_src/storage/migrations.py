@@ -1,0 +1,50 @@
+"""Brings the fields of an object that an earlier release saved up to date, for files and pickles."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from optlik_jax._src.data import precision
+
+Fields: TypeAlias = dict[str, Any]
+
+VERSION = 2
+
+
+def migrated(name: str, fields: Fields, version: int) -> Fields:
+    """The fields of the class saved as `name`, as the current version has them."""
+    for old in range(version, VERSION):
+        fields = _STEPS.get((old, name), dict)(fields)
+    return fields
+
+
+def _samples_1(fields: Fields) -> Fields:
+    """Distances were measured from `(points - origin) + residuals`."""
+    origin, residuals, recentring = fields.pop("origin", None), fields.pop("residuals", None), None
+    if origin is not None:
+        points = np.asarray(fields["points"])
+        if np.shape(residuals) != points.shape or np.shape(origin) != points.shape[1:]:
+            raise ValueError("The origin and the residuals do not fit the points.")
+        exact = points.astype(np.longdouble) + np.asarray(residuals)
+        found = precision.recentred(exact, precision.split(origin, points.dtype))
+        recentring = tuple(found._replace(rounded=points))
+    return fields | {"recentring": recentring, "schema": None}
+
+
+def _tabular_1(fields: Fields) -> Fields:
+    """A gap `t` cost `scale * min(11 t, t + 0.3)`, and the centre was a single float."""
+    centre, scale = np.asarray(fields["centre"]), np.asarray(fields["scale"])
+    return fields | {
+        "centre": precision.split(centre, centre.dtype),
+        "steepness": np.full_like(scale, 10),
+        "categories": None,
+        "gaps": None,
+        "landmarks": None,
+    }
+
+
+_STEPS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
+    (1, "Samples"): _samples_1,
+    (1, "Tabular"): _tabular_1,
+}
