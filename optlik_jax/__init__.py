@@ -29,9 +29,9 @@ from optlik_jax._src.metrics.custom import Metric
 from optlik_jax._src.serving.batches import predict_batches
 from optlik_jax._src.serving.hosts import shard_local
 from optlik_jax._src.serving.sharding import shard
-#from optlik_jax._src.storage.files import load, save
-#from optlik_jax._src.tuning.grid import grid_search
-#from optlik_jax._src.tuning.tune import tune
+from optlik_jax._src.storage.files import load, save
+from optlik_jax._src.tuning.grid import grid_search
+from optlik_jax._src.tuning.tune import tune
 
 __all__ = [
     "KL",
