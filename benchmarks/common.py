@@ -1,6 +1,7 @@
 """Timing, tables and data for the benchmark scripts."""
 
 import argparse
+import gzip
 import os
 import platform
 import re
@@ -70,6 +71,20 @@ def read_datasets(folder):
         x, y = load_svmlight_file(path)
         datasets[path.stem] = x.toarray(), (y == y.max()).astype(int)
     return datasets
+
+
+def fashion_mnist(train, test):
+    """The first images as pixels / 255, from Debian's dataset-fashion-mnist (Zalando Research)."""
+    folder = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+    if not folder.is_dir():
+        raise SystemExit("Install dataset-fashion-mnist, or set FASHION_MNIST to its four .gz files.")
+
+    def read(name, offset):
+        return np.frombuffer(gzip.decompress((folder / f"{name}-ubyte.gz").read_bytes()), "u1")[offset:]
+
+    parts = {"train": train, "t10k": test}
+    images = [read(f"{p}-images-idx3", 16).reshape(-1, 784)[:n] / 255 for p, n in parts.items()]
+    return *images, *(read(f"{p}-labels-idx1", 8)[:n].astype(int) for p, n in parts.items())
 
 
 def splits(x, y, count):

@@ -2,6 +2,7 @@
 
 import numpy as np
 from accuracy import report
+from common import splits
 from peers import forest, optimistic, svm
 from sklearn import datasets
 
@@ -39,4 +40,5 @@ def problems():
 
 
 if __name__ == "__main__":
-    report(problems(), {"fit": optimistic, "forest": forest, "svm": svm}, count=3)
+    parts = {name: splits(*data, 3) for name, data in problems().items()}
+    report(parts, {"fit": optimistic, "forest": forest, "svm": svm})

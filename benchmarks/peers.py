@@ -1,12 +1,15 @@
 """Classifiers as functions from `(x, y, x_test)` to probabilities."""
 
-import warnings
-
+from catboost import CatBoostClassifier
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LogisticRegression
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import SVC
 
 import optlik_jax as ol
@@ -21,9 +24,12 @@ def forest(x, y, x_test):
 
 
 def svm(x, y, x_test):
-    model = make_pipeline(StandardScaler(), SVC(probability=True, random_state=0))
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # About `probability`.
-        return model.fit(x, y).predict_proba(x_test)
+    model = make_pipeline(StandardScaler(), CalibratedClassifierCV(SVC(), ensemble=False))
+    return model.fit(x, y).predict_proba(x_test)
+
+
+def logistic(x, y, x_test):
+    return LogisticRegression(max_iter=2000).fit(x, y).predict_proba(x_test)
 
 
 def knn(x, y, x_test):
@@ -33,9 +39,32 @@ def knn(x, y, x_test):
 
 
 def catboost(x, y, x_test):
-    from catboost import CatBoostClassifier  # pip install catboost
+    text = list(x.select_dtypes(exclude="number")) if hasattr(x, "columns") else []
+    if text:
+        x, x_test = (words_for_gaps(frame) for frame in (x, x_test))
+    model = CatBoostClassifier(verbose=0, allow_writing_files=False, cat_features=text)
+    return model.fit(x, y).predict_proba(x_test)
 
-    return CatBoostClassifier(verbose=0, allow_writing_files=False).fit(x, y).predict_proba(x_test)
+
+def words_for_gaps(frame):
+    text = frame.select_dtypes(exclude="number")
+    return frame.assign(**text.astype(object).fillna("gap").astype(str))
 
 
-PEERS = {peer.__name__: peer for peer in (forest, svm, knn, catboost)}
+def behind_one_hot(peer):
+    """Median imputation with indicators, standardisation, and one-hot columns for 20 levels."""
+
+    def encoded(x, y, x_test):
+        numbers = make_pipeline(SimpleImputer(strategy="median", add_indicator=True), StandardScaler())
+        levels = OneHotEncoder(max_categories=20, handle_unknown="infrequent_if_exist", sparse_output=False)
+        encoder = make_column_transformer(
+            (numbers, make_column_selector(dtype_include="number")), remainder=levels
+        )
+        x, x_test = words_for_gaps(x), words_for_gaps(x_test)
+        return peer(encoder.fit_transform(x), y, encoder.transform(x_test))
+
+    return encoded
+
+
+PEERS = {peer.__name__: peer for peer in (catboost, forest, svm, knn)}
+TABLE_PEERS = {"catboost": catboost} | {p.__name__: behind_one_hot(p) for p in (forest, logistic)}

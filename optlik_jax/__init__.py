@@ -1,7 +1,7 @@
 """Optimistic likelihoods in JAX: exact, differentiable, and from samples alone."""
 
 from optlik_jax._src.data.samples import Samples
-#from optlik_jax._src.fitting.fit import fit
+from optlik_jax._src.fitting.fit import fit
 from optlik_jax._src.inference.bayes import elbo, log_posterior, posterior
 from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.inference.guarantees import kl_radius, light_tail_radius, wasserstein_radius

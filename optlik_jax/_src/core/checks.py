@@ -73,6 +73,13 @@ def as_finite(value: ArrayLike, name: str) -> Array:
     return to_device(value)
 
 
+def as_shaped(arrays: dict[str, ArrayLike], shapes: dict[str, Any]) -> dict[str, Array]:
+    """Converts parameters whose shapes have to fit each other."""
+    if (given := {name: np.shape(array) for name, array in arrays.items()}) != shapes:
+        raise ValueError(f"The arrays do not fit each other: expected {shapes}, got {given}.")
+    return {name: as_finite(array, name) for name, array in arrays.items()}
+
+
 def as_nonnegative(
     value: ArrayLike, name: str, *, positive: bool = False, finite: bool = True
 ) -> Array:

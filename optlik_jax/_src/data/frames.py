@@ -99,6 +99,17 @@ def columns_of(x: Any, name: str) -> list[Cells]:
     return [Cells(n, *_of_series(s, f"column {n!r} of {name}")) for n, s in zip(names, series, strict=True)]
 
 
+def as_column(values: Any, name: str) -> np.ndarray:
+    """A series, a list or an `[N]` or `[N, 1]` array as `[N]`. Among objects, gaps become None."""
+    column = np.asarray(values)
+    if column.dtype.kind in "US" and not isinstance(values, np.ndarray):
+        column = np.array(values, object)  # NumPy would have turned NaN into a word.
+    if column.shape[1:] not in ((), (1,)) or column.ndim == 0:
+        raise ValueError(f"{name} must have one entry for each row, got shape {column.shape}.")
+    column = column.ravel()
+    return _as_values(column, name, any_object=True) if column.dtype == object else column
+
+
 def _of_series(series: Any, where: str) -> tuple[str, np.ndarray]:
     dtype = series.dtype
     if dtype.is_nested():

@@ -51,6 +51,11 @@ class Column:
     def _code_of(self) -> dict[Level, float]:
         return dict(zip(self.levels, self.codes, strict=True))
 
+    @property
+    def holds_text(self) -> bool:
+        """Whether the training column held text that was not read as numbers or dates."""
+        return self.kind == "unused" or any(isinstance(level, str) for level in self.levels)
+
     def with_levels(self, values: Iterable[Any]) -> Self:
         """The column with a code for each of these values too."""
         new = {as_level(value) for value in set(values)} - {None} - set(self.levels)

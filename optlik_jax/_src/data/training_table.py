@@ -57,6 +57,17 @@ def read(x: Any, categorical: Any) -> tuple[Any, Schema | None]:
     return values[:, 0] if is_vector else values, schema
 
 
+def require_labels(values: Any, name: str) -> None:
+    """Raises an error that names the first row with a gap."""
+    values = frames.as_column(values, name)
+    gaps = np.equal(values, None) if values.dtype == object else values != values  # type: ignore[call-overload]
+    if gaps.any():
+        raise ValueError(
+            f"{name} has a gap (NaN) in row {gaps.argmax()}, and {gaps.sum()} in all. Drop those rows: "
+            "a spreadsheet often leaves empty ones at the end of a file."
+        )
+
+
 def with_fills(schema: Schema | None, values: np.ndarray, discrete: bool) -> Schema:
     """A schema that replaces gaps, for a method that cannot take them.
 

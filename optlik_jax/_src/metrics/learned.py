@@ -1,109 +1,134 @@
 """The metric that `fit` learns: a Manhattan distance between embedded rows."""
 
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import matmul, nonzero
-from optlik_jax._src.core.pytree import assign
-from optlik_jax._src.metrics import pairwise as distances
+from optlik_jax._src.core.numerics import matmul
+from optlik_jax._src.core.pytree import assign, static
+from optlik_jax._src.core.tiling import map_tiles
 from optlik_jax._src.metrics.base import ScaledMetric
-from optlik_jax._src.metrics.pairwise import DistanceFn
+from optlik_jax._src.metrics.columns import Columns
+from optlik_jax._src.solvers.distances import forms
+from optlik_jax._src.solvers.distances.forms import Form
 
-# Saved models depend on these: another value is another metric.
-_MISMATCH_COST = 0.3
-_MISMATCH_SLOPE = 11
+# The size of the working arrays for a tile of rows.
+_TILE_NUMBERS = 2**22
 
 
-class Mismatch(ScaledMetric):
-    """`sum_f scale[f] * g(|a[f] - b[f]|)` with `g(t) = min(11 t, t + 0.3)`, on standardised data.
+class Capped(ScaledMetric):
+    """`sum_f scale[f] * (costs[0, f] * t + costs[1, f] * min(t, 0.03))` for `t = |a[f] - b[f]|`.
 
-    Any clear difference costs a little extra, which lets codes for categories act as categories.
-    `g` is concave and continuous, so this is a metric.
+    The second term charges any clear difference a fixed amount, which is all that a category pays.
     """
 
-    def bind(self, points: Array, origin: Array | None) -> DistanceFn:
-        def term(difference: Array) -> Array:
-            gap = distances.absolute(difference)
-            steep, shallow = _MISMATCH_SLOPE * gap, gap + _MISMATCH_COST
-            return jnp.where(steep < shallow, steep, shallow)
+    costs: Array
 
-        return distances.sum_over_features(term, points, self.feature_weights(points))
+    form: ClassVar[Form] = forms.CAPPED
+
+    def __init__(self, scale: ArrayLike, costs: ArrayLike) -> None:
+        width = np.size(scale)
+        given = {"scale": scale, "costs": costs}
+        assign(self, **checks.as_shaped(given, {"scale": (width,), "costs": (2, width)}))
+
+    def parameters(self, points: Array) -> Array:
+        return jnp.abs(self.scale * self.costs).astype(points.dtype)
 
 
-class Tabular(Mismatch):
-    """`Mismatch` between rows embedded as `m` standardised features and `k` discriminants.
-
-    A feature is the mean of its standardised value and its standardised rank. The discriminants
-    are linear in both.
+class Tabular(Capped, saved_as="Tabular"):
+    """`Capped` between rows that are embedded as their features and some learned directions.
 
     Attributes:
-        scale: `[m + k]`, the learned weight of each feature, then of each discriminant.
-        centre: `[m]`, the point from which the features are measured.
-        inverse_spread: `[m]`, standardises each feature, and is 0 for a constant one.
-        knots: `[K, m]`, quantiles of each centred feature, from its minimum to its maximum.
-        ranks: `[K, m]`, the standardised rank at each knot. It is linear between them.
-        projection: `[2 m, k]`, from the ranks and the values to the discriminants.
+        scale: a weight for each coordinate, of which the first `m` are the table's columns.
+        costs: see `Capped`.
+        columns: gives the features, which come first.
+        projection: from the columns' basis to the directions that add up effects of single columns.
+        widths: multiplies the columns' smooth view, or None if there are no landmarks.
+        landmarks: `[L, len(widths)]`, some training rows in those units.
+        mixing: `[L, k]`, from a row's nearness to each landmark to the directions that follow.
+        has_floor: whether a last coordinate is 0 for samples and 1 for queries. Even a sample that
+            equals the query then costs a little to move, so a few equal rows cannot decide alone.
     """
 
-    centre: Array
-    inverse_spread: Array
-    knots: Array
-    ranks: Array
+    columns: Columns
     projection: Array
+    widths: Array | None
+    landmarks: Array | None
+    mixing: Array | None
+    has_floor: bool = static()
 
     def __init__(
         self,
         scale: ArrayLike,
-        centre: ArrayLike,
-        inverse_spread: ArrayLike,
-        knots: ArrayLike,
-        ranks: ArrayLike,
+        costs: ArrayLike,
+        columns: Columns,
         projection: ArrayLike,
+        widths: ArrayLike | None = None,
+        landmarks: ArrayLike | None = None,
+        mixing: ArrayLike | None = None,
+        has_floor: bool = False,
     ) -> None:
-        assign(
-            self,
-            scale=checks.as_finite(scale, "scale"),
-            centre=checks.as_finite(centre, "centre"),
-            inverse_spread=checks.as_finite(inverse_spread, "inverse_spread"),
-            knots=checks.as_finite(knots, "knots"),
-            ranks=checks.as_finite(ranks, "ranks"),
-            projection=checks.as_finite(projection, "projection"),
-        )
+        super().__init__(scale, costs)
+        checks.require_instance(columns, "columns", Columns, "those of a fitted model")
+        features, smooth, basis = map(len, columns.sources())
+        count, mixed = (0, 0) if landmarks is None else np.shape(mixing)
+        projected = np.size(scale) - features - mixed - bool(has_floor)
+        arrays, shapes = {"projection": projection}, {"projection": (basis, projected)}
+        assign(self, columns=columns, has_floor=bool(has_floor), widths=None, landmarks=None, mixing=None)
+        if landmarks is not None:
+            arrays |= {"widths": widths, "landmarks": landmarks, "mixing": mixing}
+            shapes |= {"widths": (smooth,), "landmarks": (count, smooth), "mixing": (count, mixed)}
+        assign(self, **checks.as_shaped(arrays, shapes))
 
     def __repr__(self) -> str:
         return f"Tabular(scale={self.scale})"
 
     def check(self, num_features: int) -> None:
-        if self.centre.shape != (num_features,):
+        if len(self.columns) != num_features:
             raise ValueError(
-                f"This metric was fitted to {len(self.centre)} features, but the samples have "
+                f"This metric was fitted to {len(self.columns)} features, but the samples have "
                 f"{num_features}. Fit it again."
             )
 
-    def no_change(self, num_features: int) -> Array:
-        return super().no_change(num_features + self.projection.shape[1])
+    def takes_gaps(self) -> bool:
+        return self.columns.gaps is not None
 
-    def bind(self, points: Array, origin: Array | None) -> DistanceFn:
-        metric = jax.tree.map(lambda array: array.astype(points.dtype), self)
-        shift = metric.centre if origin is None else metric.centre - origin
-        embedded = super().bind(metric._embed(points - shift), None)
-        return lambda x: embedded(metric._embed(x - shift))
+    def feature_scales(self) -> np.ndarray:
+        return np.array(self.scale)[: len(self.columns)]
 
-    def _embed(self, centred: Array) -> Array:
-        def add_piece(ranks: Array, piece: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            start, width, rise = piece
-            return ranks + rise * jnp.clip((centred - start) / nonzero(width), 0, 1), None
+    def no_change(self, num_features: int) -> Any:
+        return super().no_change(self.costs.shape[1])
 
-        pieces = (self.knots[:-1], jnp.diff(self.knots, axis=0), jnp.diff(self.ranks, axis=0))
-        lowest = jnp.broadcast_to(self.ranks[0], centred.shape)
-        ranks, _ = lax.scan(jax.checkpoint(add_piece, prevent_cse=False), lowest, pieces)
-        # Beyond the training range values grow slowly, so one wild entry cannot drown the rest.
-        inside = jnp.clip(centred, self.knots[0], self.knots[-1])
-        beyond = (centred - inside) * self.inverse_spread
-        slowed = inside * self.inverse_spread + jnp.sign(beyond) * jnp.log1p(jnp.abs(beyond))
-        values = jnp.where(beyond == 0, centred * self.inverse_spread, slowed)
-        discriminants = matmul(jnp.concatenate([ranks, values], 1), self.projection)
-        return jnp.concatenate([(ranks + values) / 2, discriminants], 1)
+    def embed(self, rows: Array, origin: Array | None) -> Array:
+        return self._embed(jnp.asarray(rows), origin, floor=0)
+
+    def embed_queries(self, x: Array, origin: Array | None) -> Array:
+        return self._embed(jnp.asarray(x), origin, floor=1)
+
+    def _embed(self, rows: Array, origin: Array | None, floor: int) -> Array:
+        metric = jax.tree.map(lambda array: jnp.asarray(array, rows.dtype), self)
+
+        def on_tile(rows: Array) -> Array:
+            features, smooth, basis = metric.columns.expand(rows, origin)
+            parts = [features, matmul(basis, metric.projection)]
+            if metric.landmarks is not None:
+                near = nearness(smooth * metric.widths, metric.landmarks)
+                parts.append(matmul(near, metric.mixing))
+            return jnp.concatenate([*parts, jnp.full((len(rows), int(self.has_floor)), floor, rows.dtype)], 1)
+
+        width = metric.columns.knots.size + len(metric.projection)
+        width += 0 if metric.landmarks is None else len(metric.landmarks)
+        size = max(_TILE_NUMBERS // width, 16)
+        return on_tile(rows) if 0 < len(rows) <= size else map_tiles(on_tile, rows, size)
+
+
+def nearness(rows: Any, landmarks: Any) -> Any:
+    """`exp(-|row - landmark|^2)` for each pair, in NumPy or in JAX."""
+    xp: Any = np if isinstance(rows, np.ndarray) else jnp
+    products = (np.matmul if xp is np else matmul)(rows, 2 * landmarks.T)
+    return xp.exp(products - xp.square(rows).sum(1)[:, None] - xp.square(landmarks).sum(1))

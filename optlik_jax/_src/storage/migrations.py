@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from optlik_jax._src.metrics.columns import Columns
 from optlik_jax._src.data import precision
 
 Fields: TypeAlias = dict[str, Any]
@@ -34,14 +35,18 @@ def _samples_1(fields: Fields) -> Fields:
 
 def _tabular_1(fields: Fields) -> Fields:
     """A gap `t` cost `scale * min(11 t, t + 0.3)`, and the centre was a single float."""
-    centre, scale = np.asarray(fields["centre"]), np.asarray(fields["scale"])
-    return fields | {
-        "centre": precision.split(centre, centre.dtype),
-        "steepness": np.full_like(scale, 10),
-        "categories": None,
-        "gaps": None,
-        "landmarks": None,
-    }
+    centre, scale, knots = (np.asarray(fields[name]) for name in ("centre", "scale", "knots"))
+    columns = Columns(
+        centre=precision.split(centre, centre.dtype),
+        inverse_spread=fields["inverse_spread"],
+        bounds=knots[[0, -1]],
+        knots=knots,
+        ranks=fields["ranks"],
+        reach=100.0,
+    )
+    costs = np.stack([np.full_like(scale, 1), np.full_like(scale, 10)])
+    fields = {"scale": scale, "costs": costs, "columns": columns, "projection": fields["projection"]}
+    return fields | {"widths": None, "landmarks": None, "mixing": None, "has_floor": False}
 
 
 _STEPS: dict[tuple[int, str], Callable[[Fields], Fields]] = {

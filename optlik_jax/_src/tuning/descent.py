@@ -49,12 +49,14 @@ class Descent:
         objective: the rows and their loss.
         penalty: a `jax.tree_util.Partial` of the method and the change, added to the loss.
         optimizer: the default is Adam with a cosine decay.
+        pace: multiplies the default's learning rate.
     """
 
     learn: tuple[str, ...]
     objective: Objective
     penalty: Callable[[Method, Change], Array] | None = None
     optimizer: Any = None
+    pace: float = 1.0
 
     def run(
         self, start: Start, steps: int, rng: np.random.Generator, bar: tqdm, hold: Collection[str] = ()
@@ -64,7 +66,7 @@ class Descent:
         Parts of the change that are on `hold` stay 0. Unlike a shorter `learn`, that needs no trace.
         """
         decay = (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2
-        rates = decay if self.optimizer is None else np.ones(steps)
+        rates = self.pace * decay if self.optimizer is None else np.ones(steps)
         first, centre = jax.device_put((start.predictor, start.centre))
         change, state = self._initial(first)
         best, least, losses, skipped = None, np.inf, [], 0

@@ -1,7 +1,8 @@
 """The rows on which a classifier is judged, and its loss on them."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -24,8 +25,6 @@ Loss: TypeAlias = Callable[[Array, Array], Array]
 
 # An impossible class gets this much less than the best logit, so that losses stay finite.
 IMPOSSIBLE_MARGIN = 50
-# A batch hides at most one in this many groups, so that the rest look like the whole.
-_FOLDS = 8
 
 
 class Rows(NamedTuple):
@@ -42,10 +41,19 @@ class Rows(NamedTuple):
 
 
 class Minibatch(NamedTuple):
-    """Rows whose weights add up to about 1, and the `[N]` samples that none of them may see."""
+    """The rows of one step.
+
+    Attributes:
+        rows: with weights that add up to about 1.
+        wanted: false for the rows that only fill the batch.
+        hidden: `[N]`, samples that none of the rows may see, or None.
+        points: what stands in for the samples' points, or None.
+    """
 
     rows: Rows
+    wanted: np.ndarray
     hidden: np.ndarray | None
+    points: Array | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,12 +65,16 @@ class Objective:
         loss: see `Loss`.
         batch_size: rows of weight 0 fill a batch that is short.
         groups: `[N]`, each sample's group. A row then sees no sample of its own group.
+        folds: each row's fold. A batch then holds rows of one fold alone.
+        views: the samples' points as each fold sees them.
     """
 
     rows: Rows
     loss: Loss
     batch_size: int
     groups: np.ndarray | None = None
+    folds: np.ndarray | None = None
+    views: Sequence[Any] | None = None
 
     def __len__(self) -> int:
         return len(self.rows.labels)
@@ -70,13 +82,17 @@ class Objective:
     @property
     def is_one_batch(self) -> bool:
         """Whether every step sees the same rows."""
-        return len(self) <= self.batch_size and self.groups is None
+        return len(self) <= self.batch_size and self.folds is None
 
     def subset(self, most: int, rng: np.random.Generator) -> "Objective":
         """The objective on at most this many rows."""
         if len(self) <= most:
             return self
-        return dataclasses.replace(self, rows=self.rows.take(rng.permutation(len(self))[:most]))
+        chosen, folds = rng.permutation(len(self)), self.folds
+        if folds is not None:  # Few folds make few batches.
+            chosen = chosen[np.argsort(folds[chosen], kind="stable")]
+            folds = folds[chosen[:most]]
+        return dataclasses.replace(self, rows=self.rows.take(chosen[:most]), folds=folds)
 
     def minibatches(self, rng: np.random.Generator) -> Iterator[Minibatch]:
         """Shuffled epochs without end, or the same rows each time if they make one batch."""
@@ -85,8 +101,7 @@ class Objective:
             while True:
                 yield whole
         while True:
-            parts = self._parts(rng.permutation(len(self)))
-            yield from (self._batch(parts[i]) for i in rng.permutation(len(parts)))
+            yield from map(self._batch, self._parts(rng.permutation(len(self))))
 
     def evaluate(
         self, predictor: Predictor, function: Callable[..., Any] | None = None
@@ -105,26 +120,22 @@ class Objective:
         return log_likelihoods[order], losses[order].astype(np.float64) * self.rows.weights
 
     def _parts(self, order: np.ndarray) -> list[np.ndarray]:
-        """Splits rows into batches. Groups are dealt into folds by their first row in the order."""
+        """Splits rows into batches, with the folds in turn."""
         folds = [order]
-        if self.groups is not None:
-            _, first, own = np.unique(
-                self.groups[self.rows.left_out][order], return_index=True, return_inverse=True
-            )
-            # Class by class, so that every fold leaves some of each class to be seen.
-            dealt = np.argsort(np.lexsort((first, self.rows.labels[order[first]])))
-            count = min(_FOLDS, len(first))
-            folds = [order[dealt[own] % count == fold] for fold in range(count)]
-        return [p for f in folds for p in np.array_split(f, -(-len(f) // self.batch_size))]
+        if self.folds is not None:
+            folds = [order[self.folds[order] == fold] for fold in np.unique(self.folds)]
+        by_fold = [np.array_split(fold, -(-len(fold) // self.batch_size)) for fold in folds]
+        return [part for turn in itertools.zip_longest(*by_fold) for part in turn if part is not None]
 
     def _batch(self, indices: np.ndarray) -> Minibatch:
         rows = self.rows.take(np.resize(indices, self.batch_size))
-        weights = rows.weights * (np.arange(self.batch_size) < len(indices)) / len(indices)
-        rows = rows._replace(weights=weights.astype(rows.x.dtype))
+        wanted = np.arange(self.batch_size) < len(indices)
+        rows = rows._replace(weights=(rows.weights * wanted / len(indices)).astype(rows.x.dtype))
+        points = None if self.views is None or self.folds is None else self.views[self.folds[indices[0]]]
         if self.groups is None:
-            return Minibatch(rows, None)
+            return Minibatch(rows, wanted, None, points)
         hidden = np.isin(self.groups, self.groups[rows.left_out])
-        return Minibatch(rows._replace(left_out=None), hidden)
+        return Minibatch(rows._replace(left_out=None), wanted, hidden, points)
 
 
 def leave_one_out_rows(samples: Samples, groups: np.ndarray | None = None) -> Rows:
@@ -178,10 +189,12 @@ def row_losses(loss: Loss, logits: Array, labels: Array) -> Array:
 def judged(predictor: Predictor, batch: Minibatch, loss: Loss) -> tuple[Array, Array]:
     """A batch's `[B, C]` log-likelihoods and `[B]` losses."""
     model, rows = predictor.model, jax.tree.map(jnp.asarray, batch.rows)
+    if batch.points is not None:
+        model = Model(model.method, replace(model.samples, points=batch.points))
     if batch.hidden is not None:
         weights = jnp.where(batch.hidden, 0, model.samples.weights)
         model = Model(model.method, replace(model.samples, weights=weights))
-    log_likelihoods = model.evaluate(Batch(rows.x, rows.left_out))
+    log_likelihoods = model.evaluate(Batch(rows.x, rows.left_out, batch.wanted))
     logits = to_logits(log_likelihoods, predictor.prior, predictor.temperature)
     return log_likelihoods, row_losses(loss, logits, rows.labels)
 
