@@ -77,10 +77,14 @@ def fashion_mnist(train, test):
     """The first images as pixels / 255, from Debian's dataset-fashion-mnist (Zalando Research)."""
     folder = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
     if not folder.is_dir():
-        raise SystemExit("Install dataset-fashion-mnist, or set FASHION_MNIST to its four .gz files.")
+        raise SystemExit(
+            "Install dataset-fashion-mnist, or set FASHION_MNIST to its four .gz files."
+        )
 
     def read(name, offset):
-        return np.frombuffer(gzip.decompress((folder / f"{name}-ubyte.gz").read_bytes()), "u1")[offset:]
+        return np.frombuffer(gzip.decompress((folder / f"{name}-ubyte.gz").read_bytes()), "u1")[
+            offset:
+        ]
 
     parts = {"train": train, "t10k": test}
     images = [read(f"{p}-images-idx3", 16).reshape(-1, 784)[:n] / 255 for p, n in parts.items()]

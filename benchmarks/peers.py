@@ -3,9 +3,9 @@
 from catboost import CatBoostClassifier
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression
-from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
@@ -55,8 +55,12 @@ def behind_one_hot(peer):
     """Median imputation with indicators, standardisation, and one-hot columns for 20 levels."""
 
     def encoded(x, y, x_test):
-        numbers = make_pipeline(SimpleImputer(strategy="median", add_indicator=True), StandardScaler())
-        levels = OneHotEncoder(max_categories=20, handle_unknown="infrequent_if_exist", sparse_output=False)
+        numbers = make_pipeline(
+            SimpleImputer(strategy="median", add_indicator=True), StandardScaler()
+        )
+        levels = OneHotEncoder(
+            max_categories=20, handle_unknown="infrequent_if_exist", sparse_output=False
+        )
         encoder = make_column_transformer(
             (numbers, make_column_selector(dtype_include="number")), remainder=levels
         )

@@ -10,6 +10,8 @@ import numpy as np
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.data import frames
+from optlik_jax._src.data.queries import encoded
 from optlik_jax._src.data.samples import (
     Samples,
     as_samples,
@@ -17,14 +19,16 @@ from optlik_jax._src.data.samples import (
     host_points,
     num_features,
 )
+from optlik_jax._src.data.schema import Column
 from optlik_jax._src.inference.classifier import Classifier, check_classifier
-from optlik_jax._src.inference.likelihood import likelihood, moved_mass
+from optlik_jax._src.inference.evidence import support
+from optlik_jax._src.inference.likelihood import likelihood
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.serving.batches import predict_batches
 from optlik_jax._src.tuning.tune import TuneResult
 
 try:
-    from matplotlib import colormaps, pyplot
+    from matplotlib import colormaps, dates, pyplot
     from matplotlib.axes import Axes
 except ImportError as error:
     raise checks.missing_extra("plot", "matplotlib") from error
@@ -58,17 +62,27 @@ def likelihood_curves(
     """
     samples = as_samples(samples)
     points = _points(samples, 1, "likelihood_curves")[:, 0]
-    x = np.union1d(_span(points, 0.5, 400), points[:400]) if x is None else np.ravel(x)
+    if x is None:
+        x = np.union1d(_grid(samples, 0, points, 400, margin=0.5)[1], points[:400])
+    x = np.ravel(
+        encoded(
+            samples, x if frames.is_frame(x) else np.reshape(x, (-1, *samples.points.shape[1:]))
+        )
+    )
     methods = method if isinstance(method, Mapping) else {type(method).__name__: method}
     queries = x.reshape(-1, *samples.points.shape[1:])
     ax = _axes(ax)
     for name, each in methods.items():
         curves = np.asarray(likelihood(each, samples, queries)).reshape(len(x), -1)
         for label, curve in enumerate(curves.T):
-            ax.plot(x, curve, label=name if samples.labels is None else f"{name}, class {label}")
-    shown = points[np.asarray(samples.weights) > 0]
+            ax.plot(
+                _placed(samples, 0, x),
+                curve,
+                label=name if samples.labels is None else f"{name}, class {label}",
+            )
+    shown = _placed(samples, 0, points)[np.asarray(samples.weights) > 0]
     ax.scatter(shown, np.zeros_like(shown), s=120, c="black", marker="|", label="samples")
-    return _finish(ax, "x", "likelihood")
+    return _finish(ax, _label_axes(ax, samples, [0])[0], "likelihood")
 
 
 def decision_regions(clf: Classifier, *, resolution: int = 150, ax: Axes | None = None) -> Axes:
@@ -82,15 +96,19 @@ def decision_regions(clf: Classifier, *, resolution: int = 150, ax: Axes | None 
     check_classifier(clf)
     points = _points(clf.samples, 2, "decision_regions")
     resolution = checks.as_count(resolution, "resolution", minimum=2)
-    first, second = np.meshgrid(*(_span(column, 0.1, resolution) for column in points.T))
+    (across, first), (up, second) = (
+        _grid(clf.samples, i, points[:, i], resolution) for i in (0, 1)
+    )
+    first, second = np.meshgrid(first, second)
     probabilities = predict_batches(clf, np.c_[first.ravel(), second.ravel()])
+    points = np.stack([_placed(clf.samples, i, points[:, i]) for i in (0, 1)], 1)
     colours, chance = _colours(clf.samples.num_classes), 1 / max(clf.samples.num_classes, 2)
     certainty = np.clip((probabilities.max(1, keepdims=True) - chance) / (1 - chance), 0, 1)
     image = 1 - (0.08 + 0.42 * certainty) * (1 - colours[probabilities.argmax(1)])
     ax = _axes(ax)
-    ax.pcolormesh(first, second, image.reshape(*first.shape, 3), rasterized=True)
+    ax.pcolormesh(across, up, image.reshape(*first.shape, 3), rasterized=True)
     _scatter_classes(ax, clf.samples, points, s=16, edgecolors="white", linewidths=0.4)
-    return _finish(ax, "feature 0", "feature 1")
+    return _finish(ax, *_label_axes(ax, clf.samples, [0, 1]))
 
 
 def tuning_history(result: TuneResult, *, ax: Axes | None = None) -> Axes:
@@ -144,34 +162,45 @@ def reliability_diagram(
 
 
 def supporting_samples(
-    clf: Classifier, x: ArrayLike, *, features: Sequence[int] = (0, 1), ax: Axes | None = None
+    clf: Classifier,
+    x: ArrayLike,
+    *,
+    features: Sequence[int | str] = (0, 1),
+    ax: Axes | None = None,
+    k: int = 100,
 ) -> Axes:
     """Joins one query to the samples that give it mass, with areas in proportion to that mass.
 
     Args:
         clf: a classifier whose method has `moved_mass`.
-        x: one query.
-        features: the two features to draw. With one feature, the vertical axis is the mass.
+        x: one query, or a frame of one row.
+        features: the positions or names of two features. With only one, the vertical axis is the
+            mass. A sample with a gap in either is not drawn.
         ax: the axes to draw on.
+        k: the most samples of each class to join.
     """
     check_classifier(clf)
-    mass = np.asarray(moved_mass(clf.method, clf.samples, x))
-    if mass.ndim != 1 or np.isnan(mass).any():
+    query = np.asarray(clf.encode(x))
+    query = query[0] if frames.is_frame(x) and len(query) == 1 else query
+    rows, masses = map(np.asarray, support(clf, query, k))
+    if rows.ndim != 2 or np.isnan(masses).any():
         raise ValueError(f"x must be one finite query, got shape {np.shape(x)}.")
-    points, query = host_points(clf.samples).reshape(len(mass), -1), np.ravel(x)
-    if points.shape[1] == 1:
-        points, query, names = np.c_[points, mass], np.r_[query, 0], ["x", "moved mass"]
-    elif len(features) == 2 and all(0 <= feature < points.shape[1] for feature in features):
-        points, query = points[:, features], query[list(features)]
-        names = [f"feature {feature}" for feature in features]
-    else:
-        raise ValueError(f"features must be two indices below {points.shape[1]}, got {features}.")
-    ax, givers = _axes(ax), np.flatnonzero(mass)
+    givers, mass = np.sort(rows[rows >= 0]), np.zeros(len(clf.samples.points))
+    mass[rows[rows >= 0]] = masses[rows >= 0]
+    points, query = host_points(clf.samples).reshape(len(mass), -1), np.ravel(query)
+    chosen = _positions(clf.samples, features) if points.shape[1] > 1 else [0]
+    drawn = np.vstack([points, query])
+    points, query = np.split(
+        np.stack([_placed(clf.samples, i, drawn[:, i]) for i in chosen], 1), [-1]
+    )
+    if len(chosen) == 1:
+        points, query = np.c_[points, mass], np.c_[query, 0]
+    ax, query = _axes(ax), query[0]
     colours = _colours(clf.samples.num_classes)[np.asarray(clf.samples.labels)[givers]]
     _scatter_classes(ax, clf.samples, points, s=10, alpha=0.35)
     for point, colour in zip(points[givers], colours, strict=True):
         ax.plot(*np.c_[query, point], color=colour, linewidth=0.6, alpha=0.6, zorder=1)
-    sizes = 90 * mass[givers] / mass.max()
+    sizes = 90 * mass[givers] / (mass.max() or 1)
     ax.scatter(
         points[givers, 0], points[givers, 1], s=sizes, c=colours, edgecolors="black", linewidths=0.5
     )
@@ -185,7 +214,8 @@ def supporting_samples(
         label="query",
         zorder=4,
     )
-    return _finish(ax, *names)
+    names = _label_axes(ax, clf.samples, chosen)
+    return _finish(ax, *names) if len(names) == 2 else _finish(ax, names[0], "moved mass")
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -207,9 +237,51 @@ def _points(samples: Samples, count: int, function: str) -> np.ndarray:
     return host_points(samples).reshape(-1, count)
 
 
-def _span(values: np.ndarray, margin: float, count: int) -> np.ndarray:
+def _column(samples: Samples, feature: int) -> Column:
+    return Column(None) if samples.schema is None else samples.schema.columns[feature]
+
+
+def _positions(samples: Samples, features: Sequence[int | str]) -> list[int]:
+    count = num_features(samples)
+    names = [_column(samples, i).name for i in range(count)]
+    found = [names.index(f) if isinstance(f, str) and f in names else f for f in features]
+    if len(found) != 2 or not all(feature in range(count) for feature in found):
+        raise ValueError(f"features must be two names, or indices below {count}, got {features}.")
+    return list(map(int, found))
+
+
+def _placed(samples: Samples, feature: int, values: np.ndarray) -> np.ndarray:
+    """Where encoded values lie on an axis: levels at 0, 1, 2 and so on, and dates in days."""
+    column = _column(samples, feature)
+    if column.kind == "category":
+        places = {code: place for place, code in enumerate(column.codes)}
+        return np.array([places.get(value, np.nan) for value in values], float)
+    return (values.astype(float) + column.offset) / 86_400 if column.kind == "date" else values
+
+
+def _grid(
+    samples: Samples, feature: int, values: np.ndarray, count: int, margin: float = 0.1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Places along an axis that span the values, and the encoded value at each."""
+    column, values = _column(samples, feature), values[~np.isnan(values)]
     extra = margin * np.ptp(values) or 1
-    return np.linspace(values.min() - extra, values.max() + extra, count, dtype=np.float64)
+    grid = np.linspace(values.min() - extra, values.max() + extra, count, dtype=np.float64)
+    grid = np.array(column.codes) if column.kind == "category" else grid
+    return _placed(samples, feature, grid), grid
+
+
+def _label_axes(ax: Axes, samples: Samples, features: Sequence[int]) -> list[str]:
+    """Marks levels and dates on the axes, and gives the features' names."""
+    names = []
+    for axis, feature in zip((ax.xaxis, ax.yaxis), features, strict=False):
+        column = _column(samples, feature)
+        if column.kind == "category":
+            axis.set_ticks(range(len(column.levels)), list(map(str, column.levels)))
+        elif column.kind == "date":
+            axis.set_major_locator(locator := dates.AutoDateLocator())
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        names.append(column.name or ("x" if len(features) == 1 else f"feature {feature}"))
+    return names
 
 
 def _colours(count: int) -> np.ndarray:

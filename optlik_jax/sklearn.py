@@ -1,5 +1,6 @@
-"""A scikit-learn estimator. It needs the extra `sklearn`."""
+"""A scikit-learn estimator. It needs scikit-learn."""
 
+import copy
 from typing import Any, Self
 
 import jax
@@ -7,37 +8,47 @@ import numpy as np
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data.resizing import to_standard_size, without_repeats
+from optlik_jax._src.core.pytree import SAVED_CLASSES, replace
+from optlik_jax._src.data import frames, training_table
+from optlik_jax._src.data.resizing import without_repeats
+from optlik_jax._src.data.samples import checked_weights, num_features
 from optlik_jax._src.fitting.fit import fit
-from optlik_jax._src.methods.base import DistanceMethod, Method
+from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.methods.base import Method
 from optlik_jax._src.serving.batches import predict_batches
+from optlik_jax._src.storage import nodes
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_random_state, column_or_1d
+    from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 except ImportError as error:
-    raise checks.missing_extra("sklearn", "scikit-learn 1.6 or later") from error
+    raise checks.missing_extra("sklearn", "scikit-learn>=1.6") from error
 
 __all__ = ["OptimisticClassifier"]
 
 
 class OptimisticClassifier(ClassifierMixin, BaseEstimator):
-    """`optlik_jax.fit` as an estimator, for any labels, DataFrames and pipelines.
+    """`optlik_jax.fit` as an estimator, for any labels, raw tables and pipelines.
+
+    It takes gaps in any column.
 
     Args:
-        method: as for `fit`. The default is `Wasserstein` with a metric made for tabular data.
+        method: as for `fit`. The default is `Wasserstein` with a metric made for tables.
         random_state: seeds the minibatches. The default is fixed, so runs repeat.
+        categorical: the names or positions of columns whose numbers are codes.
+        class_weight: `"balanced"`, or a dict from labels to factors on their rows' weights. Weights
+            are normalised within each class, so this acts through the loss and the learned prior.
 
     Attributes:
         classifier_: the fitted `optlik_jax.Classifier`, whose class `c` is `classes_[c]`.
         classes_: `[C]`, the sorted labels.
         radii_: `[C]`, each class's radius or bandwidth. None for `Moment`.
         temperature_: the learned temperature.
-        feature_scales_: `[m]`, the metric's weight for each feature, or None if it has none. With
-            the default method they apply to standardised features, so they can be compared.
+        feature_scales_: `[m]`, the metric's weight for each column, or None if it has none. With
+            the default method they apply to standardised columns, so they can be compared.
 
     Example:
         >>> from optlik_jax.sklearn import OptimisticClassifier
@@ -46,41 +57,169 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
         ['b']
     """
 
-    def __init__(self, method: Method | None = None, *, random_state: Any = 0) -> None:
+    saved_as = nodes.ESTIMATOR
+
+    def __init__(
+        self,
+        method: Method | None = None,
+        *,
+        random_state: Any = 0,
+        categorical: Any = None,
+        class_weight: Any = None,
+    ) -> None:
         self.method = method
         self.random_state = random_state
+        self.categorical = categorical
+        self.class_weight = class_weight
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fits to `[N, m]` rows and `[N]` labels, with optional non-negative `[N]` weights."""
-        X, y = validate_data(self, X, y, dtype=[np.float64, np.float32])
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fits to `N` rows and labels. Rows of one group are held out together while it learns."""
+        if y is None:
+            raise ValueError("fit requires y to be passed, but the target y is None.")
+        table = self._validated(X, reset=True)
+        if not frames.is_sparse(y) and np.asarray(y).shape[1:] in ((), (1,)):
+            training_table.require_labels(y, "y")
+        y = column_or_1d(y, warn=True)
+        check_consistent_length(table, y)
+        if y.dtype == object and not any(isinstance(label, str) for label in y):
+            y = np.array(y.tolist())
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
+        weights = self._weights(classes, labels, sample_weight)
+        if len(present := classes[np.bincount(labels, weights) > 0]) == 1:
+            raise ValueError(
+                f"y holds only one class, {present.tolist()[0]!r}. fit needs at least two."
+            )
         key = jax.random.key(check_random_state(self.random_state).randint(2**31))
-        clf = fit(X, labels, self.method, weights=sample_weight, key=key)
+        options = {"categorical": self.categorical, "groups": groups, "allow_missing": True}
+        return self._adopt(
+            fit(table, labels, self.method, weights=weights, key=key, **options), classes
+        )
 
-        self.classifier_, self.classes_ = clf, classes
-        self.temperature_ = float(clf.temperature)
-        self.radii_ = self.feature_scales_ = None
-        if isinstance(clf.method, DistanceMethod):
-            self.radii_ = np.broadcast_to(np.asarray(clf.method.reach()), classes.shape).copy()
-        scale = getattr(getattr(clf.method, "metric", None), "scale", None)
-        if scale is not None:
-            self.feature_scales_ = np.array(scale)[: X.shape[1]]
-        # Folds of similar sizes then share one program, and weights round exactly as copies do.
-        self._padded = replace(clf, samples=to_standard_size(without_repeats(clf.samples)))
-        return self
-
-    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+    def predict_proba(self, X: Any) -> np.ndarray:
         """The `[Q, C]` posterior, in the order of `classes_`."""
         check_is_fitted(self, "classifier_")
-        X = validate_data(self, X, reset=False, dtype=[np.float64, np.float32])
-        probabilities = predict_batches(self._padded, X).astype(np.float64)
+        probabilities = predict_batches(self._merged, self._validated(X, reset=False)).astype(
+            np.float64
+        )
         if np.isnan(probabilities).any():
             row = np.isnan(probabilities).any(1).argmax()
-            raise ValueError(f"Row {row} of X has no posterior. Is it too large for float32?")
+            raise ValueError(
+                f"Row {row} of X has no posterior: it holds infinity, a number too large for "
+                "float32, or a gap that this model does not take."
+            )
         return probabilities / probabilities.sum(1, keepdims=True)
 
-    def predict(self, X: ArrayLike) -> np.ndarray:
+    def predict(self, X: Any) -> np.ndarray:
         """The `[Q]` most probable labels."""
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        """Frames stay as they are, so that their columns keep their kinds."""
+        X = frames.dense(X, "X")
+        if frames.is_frame(X):
+            # Read from a file again, a name may have gained or lost a byte-order mark.
+            known = () if reset else getattr(self, "feature_names_in_", ())
+            if list(map(frames.clean_name, known)) != frames.names_of(X):
+                validate_data(self, X, reset=reset, skip_check_array=True)
+            return X
+        if has_objects := frames.holds_objects(X):
+            X = X if isinstance(X, np.ndarray) else np.array(X, object)
+        finite = False if has_objects else "allow-nan"
+        return validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=finite)
+
+    def _weights(
+        self, classes: np.ndarray, labels: np.ndarray, given: ArrayLike | None
+    ) -> np.ndarray:
+        weights = np.ones(len(labels)) if given is None else np.asarray(given, np.float64)
+        checked_weights(weights, len(labels), np.float32)
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            totals = np.bincount(labels, weights)[labels]
+            return weights / np.where(totals > 0, totals, 1)
+        factors = compute_class_weight(self.class_weight, classes=classes, y=classes[labels])
+        checks.require(factors >= 0, factors, "class_weight", ">= 0")
+        return weights * factors[labels]
+
+    def _adopt(self, clf: Classifier, classes: np.ndarray) -> Self:
+        self.classifier_, self.classes_ = clf, classes
+        self.temperature_ = float(clf.temperature)
+        radii, metric = clf.method.reach(), clf.method.learnable_metric()
+        self.radii_ = None if radii is None else np.broadcast_to(radii, classes.shape).copy()
+        self.feature_scales_ = None if metric is None else metric.feature_scales()
+        # Weights then round exactly as copies do.
+        self._merged = replace(clf, samples=without_repeats(clf.samples))
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_merged"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release had fewer parameters, and kept a second copy of the samples.
+        state = {"categorical": None, "class_weight": None} | copy.copy(state)
+        state.pop("_padded", None)
+        super().__setstate__(state)
+        if "classifier_" in state:
+            self._adopt(self.classifier_, self.classes_)
+
+    def saved_fields(self) -> dict[str, Any]:
+        """What `optlik_jax.save` keeps. A generator given as `random_state` is not kept."""
+        check_is_fitted(self, "classifier_")
+        parameters = self.get_params(deep=False)
+        if isinstance(self.random_state, np.random.RandomState):
+            parameters["random_state"] = None
+        names = getattr(self, "feature_names_in_", None)
+        return {
+            "classifier": self.classifier_,
+            "parameters": {name: _plain(value) for name, value in parameters.items()},
+            "classes": _plain(
+                self.classes_.view(np.int64) if self.classes_.dtype.kind in "Mm" else self.classes_
+            ),
+            "classes_dtype": self.classes_.dtype.str,
+            "names": _plain(names),
+        }
+
+    @classmethod
+    def from_saved(cls, fields: dict[str, Any]) -> Self:
+        """The inverse of `saved_fields`."""
+        clf, estimator, dtype = (
+            fields["classifier"],
+            cls(**fields["parameters"]),
+            np.dtype(fields["classes_dtype"]),
+        )
+        check_classifier(clf)
+        count, names = num_features(clf.samples), fields["names"]
+        # A string dtype's width is not trusted, since it decides how much is allocated.
+        classes = np.array(fields["classes"], dtype.kind if dtype.kind in "USV" else dtype)
+        if classes.shape != (clf.samples.num_classes,) or not (
+            names is None or len(names) == count
+        ):
+            raise ValueError("The labels or the names do not fit the classifier.")
+        estimator.n_features_in_ = count
+        if names is not None:
+            estimator.feature_names_in_ = np.array(names, object)
+        return estimator._adopt(clf, classes)
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's and pandas' containers and scalars as Python's, which a file's header holds."""
+    if isinstance(value, dict):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    is_sequence = isinstance(value, list | tuple | set | range)
+    return [_plain(item) for item in value] if is_sequence else value
+
+
+SAVED_CLASSES[OptimisticClassifier.saved_as] = OptimisticClassifier

@@ -181,7 +181,9 @@ def _fill(xp: Any, bounds: Any, count: int, length: int) -> tuple[Any, Any, Any]
     # Spare blocks pad the last group.
     blocks = xp.arange(num_blocks)
     unrolled = {} if xp is np else {"method": "scan_unrolled"}
-    groups = xp.searchsorted(block_ends, xp.minimum(blocks, block_ends[-1] - 1), "right", **unrolled)
+    groups = xp.searchsorted(
+        block_ends, xp.minimum(blocks, block_ends[-1] - 1), "right", **unrolled
+    )
     rank = blocks - (block_ends - block_counts)[groups]
     positions = (bounds[groups] + length * rank)[:, None] + xp.arange(length)
     last = bounds[groups + 1][:, None] - 1

@@ -110,7 +110,9 @@ def _run_now(*arrays: Array, operation: Operation) -> list[Array]:
 def _result_types(*avals: Any, operation: Operation) -> list[Any]:
     def like_the_operands(result: jax.ShapeDtypeStruct) -> Any:
         whole = avals[0].sharding.update(spec=jax.sharding.PartitionSpec(*[None] * result.ndim))
-        return avals[0].update(shape=result.shape, dtype=result.dtype, weak_type=False, sharding=whole)
+        return avals[0].update(
+            shape=result.shape, dtype=result.dtype, weak_type=False, sharding=whole
+        )
 
     return [like_the_operands(result) for result in operation.results]
 

@@ -130,7 +130,9 @@ def unless_differentiated(
 ) -> Callable[..., Any]:
     """A function that runs as `fast`, and wholly as `reference` once an input has a tangent."""
     function = jax.custom_jvp(with_usual_promotion(fast))
-    function.defjvp(lambda primals, tangents: jax.jvp(with_usual_promotion(reference), primals, tangents))
+    function.defjvp(
+        lambda primals, tangents: jax.jvp(with_usual_promotion(reference), primals, tangents)
+    )
     return function
 
 

@@ -85,18 +85,29 @@ def clean_name(name: Any) -> str:
     return str(name).removeprefix("\ufeff").removeprefix("ï»¿").strip()
 
 
+def names_of(frame: Any) -> list[str]:
+    """A frame's clean column names."""
+    return [clean_name(column) for column in getattr(frame, "column_names", None) or frame.columns]
+
+
 def columns_of(x: Any, name: str) -> list[Cells]:
     """The columns of a frame or of a `[N, m]` array."""
     if not is_frame(x):
         rows = x if isinstance(x, np.ndarray) else np.array(x, dtype=object)
         if rows.ndim != 2:
             raise ValueError(f"{name} must have shape [rows, columns], got {rows.shape}.")
-        return [Cells(None, *_of_array(column, f"column {i} of {name}")) for i, column in enumerate(rows.T)]
-    names = [clean_name(column) for column in getattr(x, "column_names", None) or x.columns]
+        return [
+            Cells(None, *_of_array(column, f"column {i} of {name}"))
+            for i, column in enumerate(rows.T)
+        ]
+    names = names_of(x)
     if repeated := sorted({column for column in names if names.count(column) > 1}):
         raise ValueError(f"{name} has more than one column named {repeated[0]!r}. Rename them.")
     series = nw.from_native(x, eager_only=True).iter_columns()
-    return [Cells(n, *_of_series(s, f"column {n!r} of {name}")) for n, s in zip(names, series, strict=True)]
+    return [
+        Cells(n, *_of_series(s, f"column {n!r} of {name}"))
+        for n, s in zip(names, series, strict=True)
+    ]
 
 
 def as_column(values: Any, name: str) -> np.ndarray:
@@ -131,7 +142,9 @@ def _of_array(values: np.ndarray, where: str) -> tuple[str, np.ndarray]:
         zero = np.datetime64(0, "s") if values.dtype.kind == "M" else np.timedelta64(0, "s")
         # Whole seconds and their fraction apart, so that every unit rounds alike.
         whole = values.astype(zero.dtype)
-        seconds = (whole - zero) / np.timedelta64(1, "s") + (values - whole) / np.timedelta64(1, "s")
+        seconds = (whole - zero) / np.timedelta64(1, "s") + (values - whole) / np.timedelta64(
+            1, "s"
+        )
         return "date" if values.dtype.kind == "M" else "duration", seconds
     values = _as_values(values.astype(object), where)
     kinds = {_kind_of(value) for value in set(values)} - {"gap"}
@@ -140,7 +153,9 @@ def _of_array(values: np.ndarray, where: str) -> tuple[str, np.ndarray]:
         return ("category", values) if is_bool else ("number", to_numbers(values))
     if kinds in ({"date"}, {"duration"}):
         return kinds.pop(), np.array([np.nan if v is None else _seconds(v) for v in values])
-    return "text", np.array([str(v) if _kind_of(v) in ("date", "duration") else v for v in values], object)
+    return "text", np.array(
+        [str(v) if _kind_of(v) in ("date", "duration") else v for v in values], object
+    )
 
 
 def _as_values(values: np.ndarray, where: str, any_object: bool = False) -> np.ndarray:

@@ -78,7 +78,10 @@ class Samples(Pytree, saved_as="Samples"):
         if recentring is not None:
             recentring = Recentring(*(checks.as_floats(a, "recentring") for a in recentring))
             shape = samples.points.shape
-            if [a.shape for a in recentring] != [(precision.ORIGIN_PARTS, *shape[1:]), *[shape] * 3]:
+            if [a.shape for a in recentring] != [
+                (precision.ORIGIN_PARTS, *shape[1:]),
+                *[shape] * 3,
+            ]:
                 raise ValueError(f"The recentring does not fit points of shape {shape}.")
             samples = replace(samples, recentring=jax.tree.map(checks.to_device, recentring))
         return replace(samples, schema=schema)
@@ -103,10 +106,12 @@ def build(
     num_classes: int | None,
     *,
     gaps: bool = False,
+    dtype: Any = None,
 ) -> Samples:
-    """`Samples(...)`, in which NaN may stand for `gaps`."""
+    """`Samples(...)`, in which NaN may stand for `gaps`, and perhaps in a given working dtype."""
     given = checks.as_numbers(points, "points")
-    points = _checked_points(given, gaps)
+    with np.errstate(over="ignore"):
+        points = _checked_points(given if dtype is None else given.astype(dtype), gaps)
     if labels is not None:
         labels, num_classes = checked_labels(labels, len(points), num_classes)
     elif num_classes not in (None, 1):
@@ -193,7 +198,9 @@ def checked_labels(labels: ArrayLike, num_rows: int, num_classes: int | None) ->
     if checks.is_traced(labels):
         if num_classes is None:
             raise ValueError("The labels are traced, so their range is unknown. Pass num_classes.")
-        labels = jnp.where(labels == labels.astype(jnp.int32).astype(labels.dtype), labels.astype(jnp.int32), -1)
+        labels = jnp.where(
+            labels == labels.astype(jnp.int32).astype(labels.dtype), labels.astype(jnp.int32), -1
+        )
     else:
         labels = np.asarray(labels, np.float64)
         try:
@@ -242,7 +249,7 @@ def _checked_points(given: Any, gaps: bool) -> Any:
             finite = usable.reshape(len(points), -1).all(1)
             raise ValueError(
                 f"points must be finite in {points.dtype}, but row {np.argmin(finite)} holds NaN "
-                "or infinity. Drop or impute it."
+                "or infinity. Drop or impute it. ol.fit takes NaN as a gap."
             )
     return points
 

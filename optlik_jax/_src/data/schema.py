@@ -82,7 +82,9 @@ class Column:
                         f"{where} held {self.kind}s in training, but row {row} holds the text "
                         f"{value!r}. Convert the column first."
                     )
-            return frames.to_numbers(np.array([parsed[v] for v in cells.values], object)) - self.offset
+            return (
+                frames.to_numbers(np.array([parsed[v] for v in cells.values], object)) - self.offset
+            )
         if cells.kind == self.kind:
             return cells.values - self.offset if self.offset else cells.values
         if cells.kind == "number" and (maybe_encoded or np.isnan(cells.values).all()):
@@ -114,7 +116,11 @@ def as_level(value: Any) -> Level | None:
             return int(value.lower() == "true")
         number = frames.parse(value, "number")
         # Leading zeros, as in a postcode, are part of a name.
-        if number is None or number != number or value.removesuffix(".0") != str(number).removesuffix(".0"):
+        if (
+            number is None
+            or number != number
+            or value.removesuffix(".0") != str(number).removesuffix(".0")
+        ):
             return value
         value = number
     if value is None or value != value:
@@ -187,6 +193,27 @@ class Schema:
         cells = self.matched(x.reshape(-1, x.shape[-1] if x.ndim else 1), name)
         return self.filled(self.encode_cells(cells, name, not has_objects)).reshape(x.shape)
 
+    def with_levels_of(self, x: Any, name: str) -> Self:
+        """The schema with codes for the new levels in some rows, so that they differ from each other."""
+        x = frames.dense(x, name)
+        if self._is_plain:
+            return self
+        if not frames.is_frame(x):
+            x = x if isinstance(x, np.ndarray) else self._row_by_name(x)
+            x = x.reshape(-1, x.shape[-1] if x.ndim and len(self.columns) > 1 else 1)
+        with warnings.catch_warnings(action="ignore"):  # Encoding the rows will warn.
+            cells = self.matched(x, name)
+
+        def extended(column: Column, own: Cells) -> Column:
+            codes = () if frames.is_frame(x) else (*column.codes, UNSEEN, GAP_CODE)
+            return (
+                column.with_levels(set(own.values) - set(codes))
+                if column.kind == "category"
+                else column
+            )
+
+        return type(self)(tuple(map(extended, self.columns, cells)))
+
     def _row_by_name(self, x: Any) -> np.ndarray:
         """Lists become arrays. A row of a pandas frame has its cells put in the training order."""
         labels = [frames.clean_name(label) for label in getattr(x, "keys", tuple)()]
@@ -202,7 +229,9 @@ class Schema:
             added = [n for n in given if n not in known]
             if missing or added:
                 faults = [f"lacks {missing}"] * bool(missing) + [f"adds {added}"] * bool(added)
-                raise ValueError(f"{name} must have the training columns, but {' and '.join(faults)}.")
+                raise ValueError(
+                    f"{name} must have the training columns, but {' and '.join(faults)}."
+                )
             return [given.get(n, cells[0]) for n in known]
         if len(cells) != len(self.columns):
             raise ValueError(

@@ -46,7 +46,9 @@ def read(x: Any, categorical: Any) -> tuple[Any, Schema | None]:
         raise ValueError(f"x has shape {x.shape}: there are no samples, or no features.")
     declared = _positions(categorical, cells)
     schema = Schema(
-        tuple(_column(own, f"column {own.name or i!r}", i in declared) for i, own in enumerate(cells))
+        tuple(
+            _column(own, f"column {own.name or i!r}", i in declared) for i, own in enumerate(cells)
+        )
     )
     if all(column.kind == "unused" for column in schema.columns):
         raise ValueError(
@@ -128,7 +130,9 @@ def _column(cells: Cells, where: str, is_declared: bool) -> Column:
 
 def _text_column(cells: Cells, where: str, distinct: set[Any]) -> Column:
     words = sorted(str(v) for v in distinct if frames.parse(v, "number") is None)
-    mostly_distinct = len(distinct) > max(_ID_SHARE * np.not_equal(cells.values, None).sum(), _FEWEST_IDS)
+    mostly_distinct = len(distinct) > max(
+        _ID_SHARE * np.not_equal(cells.values, None).sum(), _FEWEST_IDS
+    )
     for pattern, cause, remedy in _AMBIGUOUS:
         if all(re.fullmatch(pattern, word) for word in words):
             unread = [word for word in words if frames.parse(word, "date") is None] or words

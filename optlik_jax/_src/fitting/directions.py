@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optlik_jax._src.data.resizing import standard_size
-from optlik_jax._src.fitting.ridge import Discriminants, discriminants
+from optlik_jax._src.fitting.ridge import discriminants
 from optlik_jax._src.fitting.rows import TrainingRows
 from optlik_jax._src.metrics.columns import Columns, Expanded
 from optlik_jax._src.metrics.learned import nearness
@@ -18,7 +18,8 @@ from optlik_jax._src.metrics.learned import nearness
 _MOST_TARGETS = 50_000_000
 # A regression that explains less than this starts with a smaller scale.
 _CONVINCING = 0.03
-_FEWEST_LANDMARKS, _MOST_LANDMARKS = 512, 2560
+_RAMP_SIZE = 0.5
+_LANDMARKS_A_COLUMN, _FEWEST_LANDMARKS, _MOST_LANDMARKS = 3, 512, 2560
 # Bounds the mixing weights, whose sum would otherwise cancel in float32.
 _JITTER = 1e-2
 
@@ -29,12 +30,14 @@ class Directions(NamedTuple):
     Attributes:
         fields: the arguments of `Tabular` that define them.
         by_fold: `[folds, N, k]`, every row's coordinates when a fold is held out.
-        scale: `[k]`, where their weights start.
+        families: how many of them are of each kind, in their order.
+        explained: see `Discriminants`.
     """
 
     fields: dict[str, np.ndarray]
     by_fold: np.ndarray
-    scale: np.ndarray
+    families: tuple[int, ...]
+    explained: float
 
 
 def count_directions(rows: TrainingRows, num_classes: int) -> int:
@@ -44,14 +47,7 @@ def count_directions(rows: TrainingRows, num_classes: int) -> int:
 
 
 def additive(
-    columns: Columns,
-    expanded: Expanded,
-    rows: TrainingRows,
-    count: int,
-    *,
-    most_effects: int = 32,
-    ramp_size: float = 0.5,
-    effect: float = 1.0,
+    columns: Columns, expanded: Expanded, rows: TrainingRows, count: int, most_effects: int = 32
 ) -> Directions:
     """Discriminants that add up a function of each column, and the strongest of those functions.
 
@@ -60,34 +56,43 @@ def additive(
     basis, sources = expanded.basis, columns.sources().basis
     if count == 0:
         return no_directions(rows, projection=np.zeros((basis.shape[1], 0)))
-    sizes = np.ones(basis.shape[1], basis.dtype)
-    sizes[len(columns) + expanded.smooth.shape[1] :] = ramp_size
-    found = discriminants(basis * sizes, rows, count, power=3)
-    fits = np.concatenate([found.weights[None], found.by_fold]) * sizes[:, None]
+    straight = len(columns) + expanded.smooth.shape[1]
+    sizes = np.where(np.arange(basis.shape[1]) < straight, 1, _RAMP_SIZE).astype(basis.dtype)
+    # Ramps help where effects bend, and drown the weak directions of correlated straight ones.
+    tried = [basis[:, :straight], *([basis * sizes] if columns.has_ramps else [])]
+    found = max(
+        (discriminants(terms, rows, count, power=3) for terms in tried), key=lambda d: d.explained
+    )
+    fits = np.concatenate([found.weights[None], found.by_fold])
+    fits = np.pad(fits, ((0, 0), (0, len(sizes) - fits.shape[1]), (0, 0))) * sizes[:, None]
 
     effects = []
-    for column in range(len(columns) if most_effects and columns.has_ramps else 0):
+    for column in range(len(columns) if columns.has_ramps else 0):
         own = sources == column
-        parts = basis[:, own] @ fits[0, own]
-        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(parts.T, aweights=rows.weights, bias=True)))
+        covariance = np.cov(fits[0, own].T @ basis[:, own].T, aweights=rows.weights, bias=True)
+        variances, axes = np.linalg.eigh(np.atleast_2d(covariance))
         effects.append((variances[-1], fits @ axes[:, -1:] * own[:, None]))
-    strongest = [fit for _, fit in sorted(effects, key=lambda pair: -pair[0])[:most_effects]]
-    fits = np.concatenate([fits, *strongest], -1).astype(basis.dtype)
-    scale = _starting_scale(found, len(columns))
-    scale = np.r_[scale, np.full(len(strongest), effect * scale[0])]
-    return Directions({"projection": fits[0]}, _coordinates(basis, fits[1:]), scale)
+    effects = sorted(effects, key=lambda pair: -pair[0])[:most_effects]
+    # The effects of correlated columns can be large, and cancel.
+    total = max(sum(variance for variance, _ in effects), 1)
+    fits = np.concatenate([fits, *(fit / total for _, fit in effects)], -1).astype(basis.dtype)
+    by_fold = _coordinates(basis, fits[1:])
+    return Directions({"projection": fits[0]}, by_fold, (count, len(effects)), found.explained)
 
 
 def interactions(
-    columns: Columns, expanded: Expanded, rows: TrainingRows, count: int, *, bw: float = 1.0, size: float = 1.0, per: float = 3
+    columns: Columns, expanded: Expanded, rows: TrainingRows, count: int
 ) -> Directions:
     """Discriminants of a Gaussian kernel regression, which see how columns act together."""
     if count == 0:
         return no_directions(rows)
-    smooth = expanded.smooth
-    variance = rows.weights @ np.square(smooth - np.average(smooth, 0, rows.weights)) / len(smooth)
-    widths = np.full(smooth.shape[1], (bw / max(variance.sum(), 1e-6)) ** 0.5, smooth.dtype)
-    wanted = int(np.clip(per * len(columns), _FEWEST_LANDMARKS, _MOST_LANDMARKS))
+    smooth, shares = (
+        expanded.smooth,
+        (rows.weights / len(rows.weights)).astype(expanded.smooth.dtype),
+    )
+    variance = (shares @ np.square(smooth - shares @ smooth)).sum()
+    widths = np.full(smooth.shape[1], max(variance, 1e-6) ** -0.5, smooth.dtype)
+    wanted = int(np.clip(_LANDMARKS_A_COLUMN * len(columns), _FEWEST_LANDMARKS, _MOST_LANDMARKS))
     order = np.lexsort((ordering_keys(expanded), rows.labels))
     chosen = order[np.linspace(0, len(order) - 1, min(wanted, len(order))).round().astype(int)]
     landmarks = smooth[chosen] * widths
@@ -97,13 +102,13 @@ def interactions(
     padding = ((0, min(standard_size(len(chosen)), wanted) - len(chosen)), (0, 0))
     fields = {"landmarks": np.pad(landmarks, padding), "mixing": np.pad(found.weights, padding)}
     by_fold = _coordinates(near, found.by_fold.astype(near.dtype))
-    return Directions(fields | {"widths": widths}, by_fold, size * _starting_scale(found, len(columns)))
+    return Directions(fields | {"widths": widths}, by_fold, (count,), found.explained)
 
 
 def no_directions(rows: TrainingRows, **fields: np.ndarray) -> Directions:
     """What a stage gives when it adds nothing."""
     assert rows.folds is not None
-    return Directions(fields, np.zeros((rows.folds.max() + 1, len(rows.labels), 0)), np.zeros(0))
+    return Directions(fields, np.zeros((rows.folds.max() + 1, len(rows.labels), 0)), (), 0.0)
 
 
 def ordering_keys(expanded: Expanded) -> np.ndarray:
@@ -115,8 +120,14 @@ def _coordinates(terms: np.ndarray, by_fold: np.ndarray) -> np.ndarray:
     return np.tensordot(terms, by_fold, (1, 1)).swapaxes(0, 1)
 
 
-def _starting_scale(found: Discriminants, num_columns: int) -> np.ndarray:
-    """Together the discriminants start with the sum of squared scales that the features have."""
-    count = found.weights.shape[1]
-    trust = np.clip(found.explained / _CONVINCING, 0.05, 1)
-    return np.full(count, trust * np.sqrt(num_columns / count))
+def starting_scales(added: list[Directions], num_columns: int, count: int) -> np.ndarray:
+    """A regression's discriminants start with the sum of squared scales that the features have.
+
+    They start with less if it explains little, or less than a simpler one before it.
+    """
+    bar, scales = _CONVINCING, []
+    for directions in added:
+        trust = np.clip(max(directions.explained / bar, 0) ** 4, 0.05, 1)
+        scales += [trust * np.sqrt(num_columns / max(count, 1))] * sum(directions.families)
+        bar = max(bar, directions.explained)
+    return np.array(scales)

@@ -87,7 +87,11 @@ def read_samples(
     training_table.require_labels(y, "y")
     values, schema = training_table.read(x, categorical)
     values = np.asarray(values)
-    with_gaps = np.isnan(values).reshape(*values.shape[:1], -1).any(-1) if values.size else np.zeros(0, bool)
+    with_gaps = (
+        np.isnan(values).reshape(*values.shape[:1], -1).any(-1)
+        if values.size
+        else np.zeros(0, bool)
+    )
     if allow_missing is False and with_gaps.any():
         raise ValueError(f"Row {with_gaps.argmax()} of x has a gap, but allow_missing is False.")
     categories = [] if schema is None else [c for c in schema.columns if c.kind == "category"]
@@ -112,14 +116,20 @@ def _warn_if_unsuited(method: Method, samples: Samples, categories: list[str | N
     metric, name = method.ground_metric(), type(method).__name__
     if method.has_domain():
         require_offsets_fit(samples)
-    if categories and not method.takes_gaps() and not (metric is not None and metric.tests_equality):
+    if (
+        categories
+        and not method.takes_gaps()
+        and not (metric is not None and metric.tests_equality)
+    ):
         warnings.warn(
             f"This {name} reads the levels of {categories} as numbers in an arbitrary order. Leave "
             "method at its default, use the Hamming metric, or pass one-hot columns.",
             stacklevel=4,
         )
     if method.discrete:
-        points = host_points(samples).reshape(len(samples.points), -1)[np.asarray(samples.weights) > 0]
+        points = host_points(samples).reshape(len(samples.points), -1)[
+            np.asarray(samples.weights) > 0
+        ]
         if len(equal_rows(points, np.zeros(len(points)))[0]) == len(points):
             warnings.warn(
                 f"No sample repeats, and {name} only asks whether points are equal, so it can "
@@ -133,9 +143,15 @@ def _group_numbers(groups: ArrayLike | None, num_rows: int) -> np.ndarray | None
         return None
     values = frames.as_column(groups, "groups")
     if len(values) != num_rows:
-        raise ValueError(f"groups must have shape ({num_rows},), one for each row, got {values.shape}.")
+        raise ValueError(
+            f"groups must have shape ({num_rows},), one for each row, got {values.shape}."
+        )
     training_table.require_labels(values, "groups")
-    names, numbers = np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)
+    names, numbers = np.unique(
+        values.astype(str) if values.dtype == object else values, return_inverse=True
+    )
     if len(names) < 2:
-        raise ValueError("groups holds only one group, so nothing could be held out. Give two or more.")
+        raise ValueError(
+            "groups holds only one group, so nothing could be held out. Give two or more."
+        )
     return numbers

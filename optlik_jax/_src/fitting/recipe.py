@@ -19,7 +19,7 @@ from optlik_jax._src.inference.classifier import Classifier, Predictor
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.columns import Columns, Expanded
-from optlik_jax._src.metrics.learned import Capped, Tabular
+from optlik_jax._src.metrics.learned import InFamilies, Tabular
 from optlik_jax._src.solvers.distances.forms import CAP
 from optlik_jax._src.tuning import start
 from optlik_jax._src.tuning.start import Start
@@ -50,7 +50,9 @@ class Recipe:
 
     standardise: Callable[[TrainingRows, Samples, bool], Columns] = standardise.standardise
     additive: Callable[[Columns, Expanded, TrainingRows, int], Directions] = directions.additive
-    interactions: Callable[[Columns, Expanded, TrainingRows, int], Directions] = directions.interactions
+    interactions: Callable[[Columns, Expanded, TrainingRows, int], Directions] = (
+        directions.interactions
+    )
     scan: Callable[[Training, Predictor], Start] = Training.scan
     search_scales: Callable[[Training, Start, int], Start] = training.search_scales
     descend: Callable[[Training, Start], Predictor] = Training.descend
@@ -73,9 +75,9 @@ class Recipe:
         rows = rows if method is not None and method.discrete else merge_copies(rows)
         rows, views = thinned(rows, _MOST_ROWS, rng)[0], None
         if is_default := method is None:
-            tabular, rows, views = self.embed(rows, samples, takes_gaps, rng)
+            tabular, in_families, rows, views = self.embed(rows, samples, takes_gaps, rng)
             radii = np.ones(samples.num_classes, dtype)
-            method, unit = Wasserstein(radii, Capped(tabular.scale, tabular.costs)), _typical_distance
+            method, unit = Wasserstein(radii, in_families), _typical_distance
             own = build(views[0], rows.labels, rows.weights.astype(dtype), samples.num_classes)
         else:
             rows = rows if groups is None else dealt(rows, np.zeros(len(rows.labels)))
@@ -100,15 +102,20 @@ class Recipe:
 
     def embed(
         self, rows: TrainingRows, samples: Samples, takes_gaps: bool, rng: np.random.Generator
-    ) -> tuple[Tabular, TrainingRows, list[np.ndarray]]:
-        """The starting metric, the rows as held-out queries, and each fold's view of the samples."""
+    ) -> tuple[Tabular, InFamilies, TrainingRows, list[np.ndarray]]:
+        """The starting metric for raw and embedded rows, the held-out queries, and each fold's view."""
         columns, dtype = self.standardise(rows, samples, takes_gaps), samples.points.dtype
         expanded = _expand(columns, rows.x.astype(dtype), samples.origin)
         rows = dealt(rows, directions.ordering_keys(expanded))
         count = directions.count_directions(rows, samples.num_classes)
-        added = [stage(columns, expanded, rows, count) for stage in (self.additive, self.interactions)]
+        added = [
+            stage(columns, expanded, rows, count) for stage in (self.additive, self.interactions)
+        ]
 
-        scale = np.concatenate([np.ones(expanded.features.shape[1]), *(d.scale for d in added), [0]])
+        families = (expanded.features.shape[1], *(size for d in added for size in d.families), 1)
+        scale = np.r_[
+            np.ones(families[0]), directions.starting_scales(added, len(columns), count), 0
+        ]
         costs = np.stack([np.ones_like(scale), np.zeros_like(scale)])
         costs[1, : len(columns)] = self.mismatch_cost / CAP
         costs[:, list(columns.categories)] = [[0], [self.category_cost / CAP]]
@@ -124,8 +131,15 @@ class Recipe:
         scale[-1] = self.floor * _typical_between(scale * costs, queries)
         queries[:, -1] = 1
         fields = {name: array.astype(dtype) for d in added for name, array in d.fields.items()}
-        metric = Tabular(scale.astype(dtype), costs.astype(dtype), columns, **fields, has_floor=True)
-        return metric, rows._replace(x=queries), views
+        metric = Tabular(
+            scale.astype(dtype), costs.astype(dtype), columns, **fields, has_floor=True
+        )
+        return (
+            metric,
+            InFamilies(metric.scale, metric.costs, families),
+            rows._replace(x=queries),
+            views,
+        )
 
 
 def _expand(columns: Columns, x: np.ndarray, origin: Any) -> Expanded:
@@ -145,4 +159,6 @@ def _typical_between(scales: np.ndarray, x: np.ndarray) -> float:
     """`start.typical_distance` for `Capped`, in NumPy, which saves compiling a program."""
     x = start.some_rows(x[np.argsort(np.sin(x).sum(1).round(2), kind="stable")])
     gaps = (np.abs(row - x[:i]) for i, row in enumerate(x))
-    return start.typical(np.concatenate([t @ scales[0] + np.minimum(t, CAP) @ scales[1] for t in gaps]))
+    return start.typical(
+        np.concatenate([t @ scales[0] + np.minimum(t, CAP) @ scales[1] for t in gaps])
+    )

@@ -36,7 +36,10 @@ def discriminants(
         found = discriminants(reduced.T, rows, count, power)
         return Discriminants(axes @ found.weights, axes @ found.by_fold, found.explained)
 
-    indicators, root = rows.labels[:, None] == np.unique(rows.labels), np.sqrt(rows.weights)[:, None]
+    indicators, root = (
+        rows.labels[:, None] == np.unique(rows.labels),
+        np.sqrt(rows.weights)[:, None],
+    )
     shares = np.average(indicators, 0, rows.weights)
     targets = root * (indicators - shares) / np.sqrt(shares)
     members = [np.flatnonzero(rows.folds == fold) for fold in range(rows.folds.max() + 1)]

@@ -38,7 +38,9 @@ class TrainingRows(NamedTuple):
         x = host_points(samples, np.longdouble)
         x = x if samples.origin is None else precision.from_origin(x, samples.origin)
         weights = np.asarray(samples.weights, np.float64)
-        rows = cls(x.astype(np.float64).reshape(len(x), -1), np.asarray(samples.labels), weights, groups)
+        rows = cls(
+            x.astype(np.float64).reshape(len(x), -1), np.asarray(samples.labels), weights, groups
+        )
         return rows.take(np.flatnonzero(weights))
 
     def take(self, indices: np.ndarray, weights: np.ndarray | None = None) -> Self:
@@ -50,7 +52,9 @@ class TrainingRows(NamedTuple):
     def as_samples(self, like: Samples) -> Samples:
         """The rows as samples with the dtype, the origin and the classes of others."""
         dtype, x = like.points.dtype, self.x.reshape(-1, *like.points.shape[1:])
-        samples = build(x.astype(dtype), self.labels, self.weights.astype(dtype), like.num_classes, gaps=True)
+        samples = build(
+            x.astype(dtype), self.labels, self.weights.astype(dtype), like.num_classes, gaps=True
+        )
         if like.origin is None:
             return samples
         origin = np.asarray(like.origin)
@@ -85,12 +89,16 @@ def merge_copies(rows: TrainingRows) -> TrainingRows:
     return rows.take(kept, np.where(copied, np.bincount(own, weights)[own], weights)[kept])
 
 
-def thinned(rows: TrainingRows, most: int, rng: np.random.Generator) -> tuple[TrainingRows, np.ndarray]:
+def thinned(
+    rows: TrainingRows, most: int, rng: np.random.Generator
+) -> tuple[TrainingRows, np.ndarray]:
     """About `most` rows with their indices. Rare classes stay whole, and each keeps its weight."""
     if len(rows.labels) <= most:
         return rows, np.arange(len(rows.labels))
     counts = np.bincount(rows.labels)
-    quotas = np.minimum(counts, np.maximum(counts * most // counts.sum(), most // (8 * len(counts)) + 2))
+    quotas = np.minimum(
+        counts, np.maximum(counts * most // counts.sum(), most // (8 * len(counts)) + 2)
+    )
     order = np.lexsort((rng.random(len(rows.labels)), rows.labels))
     places = np.arange(len(order)) - (counts.cumsum() - counts)[rows.labels[order]]
     kept = np.sort(order[places < quotas[rows.labels[order]]])

@@ -25,7 +25,9 @@ class _Summary(NamedTuple):
     ranks: Any
 
 
-def standardise(rows: TrainingRows, samples: Samples, takes_gaps: bool, pieces: int = 16) -> Columns:
+def standardise(
+    rows: TrainingRows, samples: Samples, takes_gaps: bool, pieces: int = 16
+) -> Columns:
     """Measures the rows' columns. The samples give their kinds, origin and dtype."""
     width, dtype = rows.x.shape[1], samples.points.dtype
     kinds = [] if samples.schema is None else [column.kind for column in samples.schema.columns]
@@ -61,17 +63,23 @@ def _summarise(column: np.ndarray, weights: np.ndarray, pieces: int) -> _Summary
     distinct, inverse = np.unique(column, return_inverse=True)
     mass = np.bincount(inverse, weights) / (1 if weights is None else weights.sum())
     # Among distinct values, a placeholder counts once however often it is used.
-    low, high = distinct[[len(distinct) // 4, (3 * len(distinct) - 1) // 4 - (len(distinct) in (3, 4))]]
+    low, high = distinct[
+        [len(distinct) // 4, (3 * len(distinct) - 1) // 4 - (len(distinct) in (3, 4))]
+    ]
     margin = _FENCE * (high - low) if high > low else np.inf
     bounds = distinct[(distinct >= low - margin) & (distinct <= high + margin)][[0, -1]]
     centre, inverse_spread = _moments(np.clip(distinct, *bounds), mass)
 
     cumulative = mass.cumsum()
     # Rounding in the sums must not decide between two knots.
-    chosen = np.searchsorted(cumulative + 1e-9, np.linspace(0, 1, pieces + 1)).clip(max=len(mass) - 1)
+    chosen = np.searchsorted(cumulative + 1e-9, np.linspace(0, 1, pieces + 1)).clip(
+        max=len(mass) - 1
+    )
     knots, levels = distinct[chosen], (cumulative - mass / 2)[chosen]
     mean, factor = _moments(np.interp(distinct, knots, levels), mass)
-    return _Summary(centre, inverse_spread, bounds - centre, knots - centre, (levels - mean) * factor)
+    return _Summary(
+        centre, inverse_spread, bounds - centre, knots - centre, (levels - mean) * factor
+    )
 
 
 def _moments(values: np.ndarray, mass: np.ndarray) -> tuple[float, float]:
@@ -81,7 +89,9 @@ def _moments(values: np.ndarray, mass: np.ndarray) -> tuple[float, float]:
     return mean, 1 / spread if spread > 1e-35 else 0.0
 
 
-def _common_levels(rows: TrainingRows, categories: tuple[int, ...]) -> tuple[tuple[int, float], ...]:
+def _common_levels(
+    rows: TrainingRows, categories: tuple[int, ...]
+) -> tuple[tuple[int, float], ...]:
     """Rarer levels have no position of their own, and only match or differ."""
     found = [
         (-count, column, code)

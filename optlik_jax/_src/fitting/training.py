@@ -37,7 +37,7 @@ class Penalties(NamedTuple):
     """Each is divided by the number of rows, so it weakens as the data grows."""
 
     scales: float = 5.0
-    radii: float = 1.0
+    radii: float = 5.0
     # Keeps the temperature from falling to 0 when the classes separate.
     label_smoothing: float = 1.0
 
@@ -82,7 +82,11 @@ class Training:
         if views is not None:
             held_out = held_out._replace(x=rows.x[held_out.left_out].astype(held_out.x.dtype))
             views = [jax.device_put(np.pad(v, ((0, size - len(v)), (0, 0)), "edge")) for v in views]
-        groups = None if rows.groups is None else np.pad(rows.groups, (0, size - len(rows.groups)), "edge")
+        groups = (
+            None
+            if rows.groups is None
+            else np.pad(rows.groups, (0, size - len(rows.groups)), "edge")
+        )
 
         terms = _TERMS_A_PAIR * backend.holding(samples.points).step_pairs
         seen = min(_SEEN_ROWS, terms // (size * width))
@@ -92,7 +96,9 @@ class Training:
         objective = Objective(held_out, loss, batch, groups, folds, views)
         penalty = Partial(_penalty, penalties.scales / count, penalties.radii / count)
         descent = Descent(learnable(clf), objective, penalty, pace=min(100 / steps, 1) ** 0.5)
-        probe = start.probe_of(objective, min(_SCANNED_ROWS, max(seen // 24, 256)), samples.num_classes, rng)
+        probe = start.probe_of(
+            objective, min(_SCANNED_ROWS, max(seen // 24, 256)), samples.num_classes, rng
+        )
         given = Predictor(Model(method, clf.samples), clf.prior, clf.temperature)
         return cls(given, descent, probe, steps, typical_distance, rng, bar)
 

@@ -169,7 +169,9 @@ def _solve(
     result = lax.map(solve_class, jnp.arange(samples.num_classes))
 
     # The program divides a point's mass among its copies, though each copy sees all of it.
-    copies = lax.map(lambda row: ((row == x) | (jnp.isnan(row) & jnp.isnan(x))).all(1).sum(), x).astype(x.dtype)
+    copies = lax.map(
+        lambda row: ((row == x) | (jnp.isnan(row) & jnp.isnan(x))).all(1).sum(), x
+    ).astype(x.dtype)
     gaps = method.takes_gaps()
     valid = are_valid(samples, gaps) & (~jnp.isinf(x) if gaps else jnp.isfinite(x)).all()
     valid &= radii >= 0

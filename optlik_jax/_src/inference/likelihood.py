@@ -171,11 +171,15 @@ def _from_distances(distances: Array, radius: Array, weights: Array, solver: str
     valid = (radius >= 0) & (jnp.isfinite(weights) & (weights >= 0)).all(-1)
     weights = normalised(weights.astype(dtype))
     totals = jnp.broadcast_to(weights.sum(-1), batch).reshape(count, 1)
-    budget = knapsack.budget(jnp.broadcast_to(radius.astype(dtype), batch).reshape(count, 1), totals)
+    budget = knapsack.budget(
+        jnp.broadcast_to(radius.astype(dtype), batch).reshape(count, 1), totals
+    )
     usable = (distances >= 0).all(-1)
     budget = jnp.where(jnp.broadcast_to(usable, batch).reshape(count, 1), budget, -1)
     own_weights = as_rows(weights) if weights.ndim > 1 else None
     queries = Queries(as_rows(distances), jnp.full(count, -1, jnp.int32), budget, own_weights)
-    problem = Problem(queries, None if weights.ndim > 1 else weights, one_group(num_samples), solver)
+    problem = Problem(
+        queries, None if weights.ndim > 1 else weights, one_group(num_samples), solver
+    )
     values = knapsack.value(problem, totals).reshape(batch)
     return checks.nan_unless(valid, nan_where(~usable, values))

@@ -76,7 +76,8 @@ class Moment(Method, saved_as="Moment"):
 
         width = samples.num_classes * num_features(samples)
         return on_each_backend(
-            lambda backend: map_tiles(on_tile, batch, tile_size(backend, width)), width * len(batch.x)
+            lambda backend: map_tiles(on_tile, batch, tile_size(backend, width)),
+            width * len(batch.x),
         )
 
 

@@ -117,7 +117,9 @@ class Wasserstein(BallMethod, saved_as="Wasserstein"):
     def at_radii(self, samples: Samples, prepared: Any, batch: Batch, radii: Array) -> Array:
         if prepared is None:
             return super().at_radii(samples, prepared, batch, radii)
-        values = lax.map(lambda r: self.with_reach(r).evaluate(samples, prepared, batch, True), radii)
+        values = lax.map(
+            lambda r: self.with_reach(r).evaluate(samples, prepared, batch, True), radii
+        )
         return values.swapaxes(0, 1)
 
     def support(self, samples: Samples, prepared: Any, batch: Batch, k: int) -> tuple[Array, Array]:

@@ -52,7 +52,9 @@ class GroundMetric(Pytree):
         """The form's parameters, for embedded points and in their dtype."""
         raise NotImplementedError
 
-    def bind(self, points: Array, used: Array, origin: Array | None, backend: Backend) -> DistanceFn:
+    def bind(
+        self, points: Array, used: Array, origin: Array | None, backend: Backend
+    ) -> DistanceFn:
         """Returns a function from `[Q, m]` queries to their `[N, Q]` distances from `points`.
 
         Both are measured from `origin`. A row that is not `used` must not affect the others.
@@ -61,6 +63,10 @@ class GroundMetric(Pytree):
         points = self.embed(points, origin)
         distances = self.form.pairwise(self.parameters(points), points, used, backend)
         return lambda x: distances(self.embed_queries(x, origin))
+
+    def for_novelty(self) -> "GroundMetric":
+        """The metric by which a row is far from every sample."""
+        return self
 
     def feature_scales(self) -> np.ndarray | None:
         """The weight of each feature, if the metric has such weights."""

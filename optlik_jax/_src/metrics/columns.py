@@ -91,26 +91,39 @@ class Columns(Pytree, saved_as="Columns"):
         each, gaps = np.arange(len(self)), np.array(self.gaps or (), int)
         indicators = np.r_[gaps, np.array([column for column, _ in self.levels], int)]
         ramps = np.tile(each, (len(self.knots) - 1) * self.has_ramps)
-        return Expanded(np.r_[each, gaps], np.r_[each, indicators], np.r_[each, each, indicators, ramps])
+        return Expanded(
+            np.r_[each, gaps], np.r_[each, indicators], np.r_[each, each, indicators, ramps]
+        )
+
+    @property
+    def is_category(self) -> np.ndarray:
+        """`[m]`, whether each column holds codes."""
+        return np.isin(np.arange(len(self)), self.categories)
+
+    def centred(self, rows: Any, origin: Any) -> tuple[Any, list[Any]]:
+        """`[N, m]` rows less the centre and without gaps, then the indicators of gaps and levels."""
+        xp: Any = np if isinstance(rows, np.ndarray) else jnp
+        centre = self.centre if origin is None else self.centre - origin.reshape(len(origin), -1)
+        centred, is_gap, indicators = rows - centre.sum(0), xp.isnan(rows), []
+        if self.gaps is not None:
+            centred = xp.where(is_gap, (_GAP_CODE * self.is_category).astype(rows.dtype), centred)
+        if self.gaps:
+            indicators.append(is_gap[:, np.array(self.gaps)])
+        if self.levels:
+            columns, codes = map(np.array, zip(*self.levels, strict=True))
+            indicators.append(centred[:, columns] == codes.astype(rows.dtype))
+        return centred, [indicator.astype(rows.dtype) for indicator in indicators]
 
     def expand(self, rows: Any, origin: Any) -> Expanded:
         """Expands `[N, m]` rows that are measured from `origin`."""
         xp: Any = np if isinstance(rows, np.ndarray) else jnp
-        centre = self.centre if origin is None else self.centre - origin.reshape(len(origin), -1)
-        centred, is_gap = rows - centre.sum(0), xp.isnan(rows)
-        if self.gaps is not None:
-            is_category = np.isin(np.arange(len(self)), self.categories)
-            centred = xp.where(is_gap, (_GAP_CODE * is_category).astype(rows.dtype), centred)
-        indicators = [is_gap[:, np.array(self.gaps)].astype(rows.dtype)] if self.gaps else []
+        centred, indicators = self.centred(rows, origin)
         ramps, values = self._ramps(xp, centred), self._values(xp, centred)
         ranks = self.ranks[0] + (ramps * xp.diff(self.ranks, axis=0)).sum(1)
         numbers = features = (ranks + values) / 2
         if self.categories:
-            features = xp.where(np.isin(np.arange(len(self)), self.categories), centred, numbers)
-        features = xp.concatenate([features, *indicators], 1)
-        if self.levels:
-            columns, codes = map(np.array, zip(*self.levels, strict=True))
-            indicators.append((centred[:, columns] == codes.astype(rows.dtype)).astype(rows.dtype))
+            features = xp.where(self.is_category, centred, numbers)
+        features = xp.concatenate([features, *indicators[: bool(self.gaps)]], 1)
         shapes = [ramps.reshape(len(rows), -1)] if self.has_ramps else []
         basis = xp.concatenate([ranks, values, *indicators, *shapes], 1)
         return Expanded(features, xp.concatenate([numbers, *indicators], 1), basis)

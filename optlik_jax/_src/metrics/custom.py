@@ -39,9 +39,15 @@ class Metric(GroundMetric, saved_as="Metric"):
             raise TypeError(f"fn must be a function fn(params, a, b), got {type(fn).__name__}.")
         assign(self, fn=fn, params=jax.tree.map(jnp.array, params))
 
-    def bind(self, points: Array, used: Array, origin: Array | None, backend: Backend) -> DistanceFn:
+    def bind(
+        self, points: Array, used: Array, origin: Array | None, backend: Backend
+    ) -> DistanceFn:
         def restored(rows: Array) -> Array:
-            return rows if origin is None else lax.optimization_barrier(rows + origin[1:].sum(0)) + origin[0]
+            return (
+                rows
+                if origin is None
+                else lax.optimization_barrier(rows + origin[1:].sum(0)) + origin[0]
+            )
 
         points = restored(points)
 

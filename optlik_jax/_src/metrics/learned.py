@@ -12,13 +12,16 @@ from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import matmul
 from optlik_jax._src.core.pytree import assign, static
 from optlik_jax._src.core.tiling import map_tiles
-from optlik_jax._src.metrics.base import ScaledMetric
+from optlik_jax._src.metrics.base import GroundMetric, ScaledMetric
 from optlik_jax._src.metrics.columns import Columns
+from optlik_jax._src.metrics.ranged import Ranged
 from optlik_jax._src.solvers.distances import forms
 from optlik_jax._src.solvers.distances.forms import Form
 
 # The size of the working arrays for a tile of rows.
 _TILE_NUMBERS = 2**22
+# What a family pays for moving together, beside 1 for a coordinate that moves alone.
+_TOGETHER = 0.05
 
 
 class Capped(ScaledMetric):
@@ -38,6 +41,22 @@ class Capped(ScaledMetric):
 
     def parameters(self, points: Array) -> Array:
         return jnp.abs(self.scale * self.costs).astype(points.dtype)
+
+
+class InFamilies(Capped):
+    """`Capped` as `fit` trains it: runs of coordinates of one kind move freely together."""
+
+    families: tuple[int, ...] = static()
+
+    def __init__(self, scale: ArrayLike, costs: ArrayLike, families: tuple[int, ...]) -> None:
+        super().__init__(scale, costs)
+        assign(self, families=tuple(size for size in families if size))
+
+    def penalty(self, change: Array) -> Array:
+        members = np.repeat(np.eye(len(self.families), dtype=change.dtype), self.families, 1)
+        sizes = jnp.log((members * jnp.exp(2 * change)).sum(1) / members.sum(1)) / 2
+        apart = jnp.square(jnp.exp(change - (members.T * sizes).sum(1)) - 1).sum()
+        return apart + _TOGETHER * jnp.square(sizes - sizes.mean()).sum()
 
 
 class Tabular(Capped, saved_as="Tabular"):
@@ -79,7 +98,14 @@ class Tabular(Capped, saved_as="Tabular"):
         count, mixed = (0, 0) if landmarks is None else np.shape(mixing)
         projected = np.size(scale) - features - mixed - bool(has_floor)
         arrays, shapes = {"projection": projection}, {"projection": (basis, projected)}
-        assign(self, columns=columns, has_floor=bool(has_floor), widths=None, landmarks=None, mixing=None)
+        assign(
+            self,
+            columns=columns,
+            has_floor=bool(has_floor),
+            widths=None,
+            landmarks=None,
+            mixing=None,
+        )
         if landmarks is not None:
             arrays |= {"widths": widths, "landmarks": landmarks, "mixing": mixing}
             shapes |= {"widths": (smooth,), "landmarks": (count, smooth), "mixing": (count, mixed)}
@@ -97,6 +123,9 @@ class Tabular(Capped, saved_as="Tabular"):
 
     def takes_gaps(self) -> bool:
         return self.columns.gaps is not None
+
+    def for_novelty(self) -> GroundMetric:
+        return Ranged(self.columns)
 
     def feature_scales(self) -> np.ndarray:
         return np.array(self.scale)[: len(self.columns)]
@@ -119,7 +148,9 @@ class Tabular(Capped, saved_as="Tabular"):
             if metric.landmarks is not None:
                 near = nearness(smooth * metric.widths, metric.landmarks)
                 parts.append(matmul(near, metric.mixing))
-            return jnp.concatenate([*parts, jnp.full((len(rows), int(self.has_floor)), floor, rows.dtype)], 1)
+            return jnp.concatenate(
+                [*parts, jnp.full((len(rows), int(self.has_floor)), floor, rows.dtype)], 1
+            )
 
         width = metric.columns.knots.size + len(metric.projection)
         width += 0 if metric.landmarks is None else len(metric.landmarks)

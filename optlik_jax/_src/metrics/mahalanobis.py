@@ -41,7 +41,9 @@ class Mahalanobis(GroundMetric, saved_as="Mahalanobis"):
         return self.factor.astype(points.dtype)
 
     def no_change(self, num_features: int) -> Any:
-        return np.zeros(self.factor.shape, self.factor.dtype), np.zeros(num_features, self.factor.dtype)
+        return np.zeros(self.factor.shape, self.factor.dtype), np.zeros(
+            num_features, self.factor.dtype
+        )
 
     def changed(self, change: tuple[Array, Array]) -> Self:
         # Relative to each column's size, so that a step means the same in any units.
@@ -49,5 +51,3 @@ class Mahalanobis(GroundMetric, saved_as="Mahalanobis"):
         sizes = jnp.linalg.norm(self.factor, axis=0)
         sizes = jnp.where(sizes > 0, sizes, sizes.mean()) / len(self.factor) ** 0.5
         return replace(self, factor=(self.factor + entries * sizes) * jnp.exp(log_scale))
-
-

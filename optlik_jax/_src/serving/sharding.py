@@ -34,7 +34,11 @@ class ShardedPredictor(Predictor):
     sample_axes: Axes = static()
 
     def call(self, function: calls.RowFunction, argument: Any, x: Any) -> Any:
-        if isinstance(x, Array) or self.mesh.is_multi_process or jax.sharding.get_abstract_mesh().explicit_axes:
+        if (
+            isinstance(x, Array)
+            or self.mesh.is_multi_process
+            or jax.sharding.get_abstract_mesh().explicit_axes
+        ):
             return function(argument, x, None)
         return calls.over_queries(function, argument, x)
 
@@ -83,7 +87,11 @@ class ShardedClassifier(Classifier):
             self.samples,
             lambda method: _prepare_shards(method, samples, mesh, self.sample_axes),
         )
-        fields = {name: value for name, value in fields_of(self).items() if name not in ("method", "samples")}
+        fields = {
+            name: value
+            for name, value in fields_of(self).items()
+            if name not in ("method", "samples")
+        }
         return assemble(ShardedPredictor, model=Model(self.method, samples, prepared), **fields)
 
 

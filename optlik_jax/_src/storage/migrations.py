@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from optlik_jax._src.metrics.columns import Columns
 from optlik_jax._src.data import precision
+from optlik_jax._src.metrics.columns import Columns
 
 Fields: TypeAlias = dict[str, Any]
 
@@ -45,7 +45,12 @@ def _tabular_1(fields: Fields) -> Fields:
         reach=100.0,
     )
     costs = np.stack([np.full_like(scale, 1), np.full_like(scale, 10)])
-    fields = {"scale": scale, "costs": costs, "columns": columns, "projection": fields["projection"]}
+    fields = {
+        "scale": scale,
+        "costs": costs,
+        "columns": columns,
+        "projection": fields["projection"],
+    }
     return fields | {"widths": None, "landmarks": None, "mixing": None, "has_floor": False}
 
 

@@ -57,7 +57,10 @@ class Writer:
 
     def encode_object(self, saved_as: str, fields: dict[str, Any], name: str) -> Any:
         """The node of an object with these fields."""
-        return {"class": saved_as, "args": {k: self.encode(v, f"{name}.{k}") for k, v in fields.items()}}
+        return {
+            "class": saved_as,
+            "args": {k: self.encode(v, f"{name}.{k}") for k, v in fields.items()},
+        }
 
 
 @dataclasses.dataclass

@@ -59,7 +59,12 @@ class Descent:
     pace: float = 1.0
 
     def run(
-        self, start: Start, steps: int, rng: np.random.Generator, bar: tqdm, hold: Collection[str] = ()
+        self,
+        start: Start,
+        steps: int,
+        rng: np.random.Generator,
+        bar: tqdm,
+        hold: Collection[str] = (),
     ) -> tuple[Predictor, np.ndarray]:
         """Takes the steps, and returns the result with the batch loss before each step.
 
@@ -73,7 +78,9 @@ class Descent:
         # One more call, which does not move, gives the result with no program of its own.
         for rate, batch in zip([*rates, 0], self.objective.minibatches(rng), strict=False):
             by_part = {name: np.float32(rate * (name not in hold)) for name in change}
-            change, state, loss, finite, seen = self._step(change, state, first, centre, batch, by_part)
+            change, state, loss, finite, seen = self._step(
+                change, state, first, centre, batch, by_part
+            )
             losses.append(float(loss))
             skipped += not finite
             # Losses of different minibatches cannot be compared, so there the last step is kept.

@@ -9,12 +9,12 @@ from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.numerics import jit
+from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.queries import require_offsets_fit
-from optlik_jax._src.inference.evaluation import Model
 from optlik_jax._src.data.samples import Samples, coordinates, num_features, require_unsharded
 from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.inference.evaluation import Model
 from optlik_jax._src.methods.base import Batch
 from optlik_jax._src.methods.distance_based import DistanceMethod
 from optlik_jax._src.tuning.scores import SCORES

@@ -125,13 +125,17 @@ class Objective:
         if self.folds is not None:
             folds = [order[self.folds[order] == fold] for fold in np.unique(self.folds)]
         by_fold = [np.array_split(fold, -(-len(fold) // self.batch_size)) for fold in folds]
-        return [part for turn in itertools.zip_longest(*by_fold) for part in turn if part is not None]
+        return [
+            part for turn in itertools.zip_longest(*by_fold) for part in turn if part is not None
+        ]
 
     def _batch(self, indices: np.ndarray) -> Minibatch:
         rows = self.rows.take(np.resize(indices, self.batch_size))
         wanted = np.arange(self.batch_size) < len(indices)
         rows = rows._replace(weights=(rows.weights * wanted / len(indices)).astype(rows.x.dtype))
-        points = None if self.views is None or self.folds is None else self.views[self.folds[indices[0]]]
+        points = (
+            None if self.views is None or self.folds is None else self.views[self.folds[indices[0]]]
+        )
         if self.groups is None:
             return Minibatch(rows, wanted, None, points)
         hidden = np.isin(self.groups, self.groups[rows.left_out])

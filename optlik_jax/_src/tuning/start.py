@@ -35,7 +35,9 @@ class Start(NamedTuple):
     loss: float
 
 
-def probe_of(objective: Objective, most: int, num_classes: int, rng: np.random.Generator) -> Objective:
+def probe_of(
+    objective: Objective, most: int, num_classes: int, rng: np.random.Generator
+) -> Objective:
     """The rows of a scan."""
     return objective.subset(min(most, max(_SCANNED_ENTRIES // num_classes, 32)), rng)
 
@@ -88,7 +90,9 @@ def best_start(
         # Radii per class can shift the logits much as a prior does, so the scan allows for that.
         per_class = "radius" in learn and candidate.model.method.reach().ndim == 1
         table = _Table.of(probe.evaluate(candidate, judged)[0], candidate)
-        inverse, offsets = _calibrate(table, rows, "temperature" in learn, "prior" in learn or per_class)
+        inverse, offsets = _calibrate(
+            table, rows, "temperature" in learn, "prior" in learn or per_class
+        )
         logits = table.logits(inverse, offsets)
         losses = (loss_of or _log_losses)(logits.astype(rows.x.dtype), rows.labels)
         loss = np.nan_to_num(np.average(losses, weights=rows.weights), nan=np.inf)
@@ -136,13 +140,20 @@ class _Table(NamedTuple):
         return np.where(self.possible, logits, -IMPOSSIBLE_MARGIN)
 
     def start(
-        self, like: Predictor, inverse: float, offsets: np.ndarray, learn: Collection[str], loss: float
+        self,
+        like: Predictor,
+        inverse: float,
+        offsets: np.ndarray,
+        learn: Collection[str],
+        loss: float,
     ) -> Start:
         logits = self.log_prior + offsets - self.centre * inverse
         prior = np.exp(np.maximum(logits - logits.max(), -PRIOR_RANGE)) * np.isfinite(logits)
         found = {"temperature": np.asarray(1 / inverse), "prior": prior / prior.sum()}
         given = {"temperature": like.temperature, "prior": like.prior}
-        changed = {n: checks.to_device(a.astype(given[n].dtype)) for n, a in found.items() if n in learn}
+        changed = {
+            n: checks.to_device(a.astype(given[n].dtype)) for n, a in found.items() if n in learn
+        }
         dtype = like.model.samples.points.dtype
         return Start(replace(like, **changed), self.centre.astype(dtype), loss)
 

@@ -174,9 +174,7 @@ def _objective(
     batch_size: int | None,
 ) -> Objective:
     samples = clf.samples
-    rows = (
-        leave_one_out_rows(samples) if validation is None else validation_rows(clf, validation)
-    )
+    rows = leave_one_out_rows(samples) if validation is None else validation_rows(clf, validation)
     if not len(rows.labels):
         raise ValueError(
             "There is no row to tune on. Leave-one-out needs a class with two samples, and "
@@ -188,7 +186,10 @@ def _objective(
         batch_size = max(256, backend.holding(samples.points).step_pairs // len(samples.points))
     batch_size = min(checks.as_count(batch_size, "batch_size"), len(rows.labels))
     logits = jax.ShapeDtypeStruct((batch_size, samples.num_classes), rows.x.dtype)
-    if np.ptp(rows.weights) > 0 and not jax.eval_shape(loss, logits, rows.labels[:batch_size]).shape:
+    if (
+        np.ptp(rows.weights) > 0
+        and not jax.eval_shape(loss, logits, rows.labels[:batch_size]).shape
+    ):
         raise ValueError("loss returns a scalar, so weights cannot apply. Return one per row.")
     return Objective(rows, jax.tree_util.Partial(loss), batch_size)
 

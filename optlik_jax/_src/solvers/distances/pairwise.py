@@ -77,7 +77,9 @@ def squared_norms(
 
     `N` is a multiple of `BLOCK`. The rows that are `used` decide the centre.
     """
-    centre = lax.stop_gradient(jnp.sum(jnp.where(used[:, None], points, 0) / nonzero(used.sum()), 0))
+    centre = lax.stop_gradient(
+        jnp.sum(jnp.where(used[:, None], points, 0) / nonzero(used.sum()), 0)
+    )
 
     def mapped_with_norms(rows: Array) -> tuple[Array, Array, Array]:
         # A row whose square overflows stays out of the product, where it would spoil the others.
@@ -99,7 +101,9 @@ def squared_norms(
             differences = fixed_points[block][:, None] - lax.stop_gradient(x)
             return jnp.square(linear(fixed_params, differences)).sum(-1)
 
-        return with_tangent_of(estimate, _repair(lax.stop_gradient(estimate), sizes, sizes_x, exact))
+        return with_tangent_of(
+            estimate, _repair(lax.stop_gradient(estimate), sizes, sizes_x, exact)
+        )
 
     return distances
 

@@ -64,7 +64,9 @@ def solve(problem: Problem, room: int = 0) -> Solution:
         return jax.tree.leaves((native if solver == "native" else sort).solve(problem, room))
 
     def jvp(arrays: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
-        solution, change = _jvp(*(jax.tree.unflatten(structure, a) for a in (arrays, tangents)), room)
+        solution, change = _jvp(
+            *(jax.tree.unflatten(structure, a) for a in (arrays, tangents)), room
+        )
         return jax.tree.leaves(solution), [*change, *[None] * (len(shapes) - len(change))]
 
     def fold(arrays: Arrays, axes: Sequence[int | None]) -> Arrays | None:
@@ -77,7 +79,9 @@ def _as_more_queries(problem: Problem, axes: Any, room: int) -> Arrays | None:
     """A batch in which only the queries differ is one larger problem."""
     if jax.tree.leaves(replace(axes, queries=None)):
         return None
-    pairs = [pair for pair in zip(problem.queries, axes.queries, strict=True) if pair[0] is not None]
+    pairs = [
+        pair for pair in zip(problem.queries, axes.queries, strict=True) if pair[0] is not None
+    ]
     batch = next(array.shape[:2] for array, axis in pairs if axis is not None)
 
     def joined(array: Array, axis: int | None) -> Array:

@@ -38,7 +38,12 @@ def index_shapes(form: Form, points: Array, params: Array, blocks: Blocks, tree:
     width = 2 * len(params) if mapped else features
     tree &= features <= _TREE_FEATURES and rows >= _TREE_ROWS
     tree &= form not in (forms.MAPPED, forms.HAMMING)
-    shapes = (count, width, BLOCK), (count * tree, 4, width), (features * mapped,), (rows * mapped, width)
+    shapes = (
+        (count, width, BLOCK),
+        (count * tree, 4, width),
+        (features * mapped,),
+        (rows * mapped, width),
+    )
     floats: Any = [jax.ShapeDtypeStruct(shape, points.dtype) for shape in shapes]
     return Index(jax.ShapeDtypeStruct(blocks.slots.shape, np.int32), *floats)  # type: ignore[arg-type]
 
@@ -70,7 +75,9 @@ def pull_back(problem: Problem, solution: Solution, to_cut: Cut, names: list[str
     rows = index.mapped if mapped else points
     like: Any = {"points": rows, "x": operands[0], "params": operands[1], "weights": operands[2]}
     needed = {*names, "points", "x"} if mapped and "params" in names else names
-    shapes = [jax.ShapeDtypeStruct(a.shape if n in needed else (0,), a.dtype) for n, a in like.items()]
+    shapes = [
+        jax.ShapeDtypeStruct(a.shape if n in needed else (0,), a.dtype) for n, a in like.items()
+    ]
     operands += [*jax.tree.leaves(solution), *to_cut, rows]
     found = _call("pull_back", shapes, operands, _FORMS.index(problem.form), problem)
     cotangents = dict(zip(like, found, strict=True))
@@ -78,7 +85,9 @@ def pull_back(problem: Problem, solution: Solution, to_cut: Cut, names: list[str
         given = {"points": points, "x": problem.queries.x}
         to_mapped = {n: cotangents[n][:, : len(params)] for n in given if n in needed}
         cotangents |= {name: matmul(part, params) for name, part in to_mapped.items()}
-        cotangents["params"] = sum(matmul(c.T, given[n] - index.centre) for n, c in to_mapped.items())
+        cotangents["params"] = sum(
+            matmul(c.T, given[n] - index.centre) for n, c in to_mapped.items()
+        )
     return [cotangents[name] for name in names]
 
 
@@ -94,7 +103,9 @@ def _solve_across_shards(problem: Problem, room: int) -> Solution:
     assert problem.weights is not None
     alone = _solve(problem, _EXCHANGED_ROWS)
     keys, threshold = to_bits(alone.distances), to_bits(alone.cut.threshold)
-    floor = jnp.where(jnp.isinf(alone.cut.threshold) & (alone.tied == 0), absent(keys), threshold + 1)
+    floor = jnp.where(
+        jnp.isinf(alone.cut.threshold) & (alone.tied == 0), absent(keys), threshold + 1
+    )
     stranded = jnp.isinf(alone.cut.threshold) & (alone.tied > 0)
     unusable = (alone.counts > _EXCHANGED_ROWS) | jnp.isnan(alone.cut.cost) | stranded
     weights = jnp.where(alone.rows < 0, 0, problem.weights[alone.rows])
@@ -103,7 +114,9 @@ def _solve_across_shards(problem: Problem, room: int) -> Solution:
     keys, weights, floor = sort.exchange(own, problem.blocks.axis)
     length, budget = keys.shape[-1], problem.queries.budget.reshape(-1, 1)
     nobody = jnp.full(len(budget), -1, jnp.int32)
-    joined = Queries(from_bits(keys).reshape(-1, length), nobody, budget, weights.reshape(-1, length))
+    joined = Queries(
+        from_bits(keys).reshape(-1, length), nobody, budget, weights.reshape(-1, length)
+    )
     whole = _solve(Problem(joined, None, one_group(length), problem.solver), room=1)
     cut, tied = jax.tree.map(lambda a: a.reshape(floor.shape), (whole.cut, whole.tied))
     solution, certified = sort.certify(own, floor, cut, tied, room)

@@ -65,7 +65,9 @@ def certify(
 
     def fitted(values: Array, filler: float) -> Array:
         padding = [(0, 0), (0, 0), (0, max(room - values.shape[-1], 0))]
-        return jnp.pad(jnp.where(moves, values, filler), padding, constant_values=filler)[..., :room]
+        return jnp.pad(jnp.where(moves, values, filler), padding, constant_values=filler)[
+            ..., :room
+        ]
 
     lists = fitted(own.rows, -1), fitted(from_bits(own.keys), np.inf)
     counts = jnp.where(certified, moves.sum(-1, dtype=jnp.int32), room + 1)
@@ -116,7 +118,9 @@ def _narrow(problem: Problem) -> tuple[Cut, Array]:
         def fix_digit(low: Array, shift: Array) -> tuple[Array, None]:
             probes = jnp.minimum(low[:, None] + (digits << shift), infinity)
             within = keys[:, :, None] < blocks.spread(probes)
-            costs = blocks.sum(tile.weights[:, :, None] * jnp.where(within, tile.distances[:, :, None], 0))
+            costs = blocks.sum(
+                tile.weights[:, :, None] * jnp.where(within, tile.distances[:, :, None], 0)
+            )
             digit = (costs <= budget[:, None]).sum(1, dtype=keys.dtype)
             return jnp.minimum(low + (digit << shift), infinity), None
 

@@ -1,0 +1,68 @@
+"""The samples that carry a prediction."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.numerics import jit
+from optlik_jax._src.data.samples import require_unsharded
+from optlik_jax._src.inference import calls
+from optlik_jax._src.inference.classifier import Classifier, Predictor, check_classifier
+from optlik_jax._src.methods.base import Batch
+
+
+class Support(NamedTuple):
+    """The result of `support`.
+
+    Attributes:
+        rows: `[..., C, k]`, positions among the classifier's samples, padded with -1.
+        masses: `[..., C, k]`, what each gives to the query, largest first and padded with 0.
+    """
+
+    rows: Array
+    masses: Array
+
+
+def support(clf: Classifier, x: Any, k: int = 5) -> Support:
+    """The `k` samples of each class that give most mass to each query.
+
+    These are the largest entries of `moved_mass`, found at about the cost of a prediction. Among
+    samples that give equally, the nearest come first. A query with no posterior gets -1 and NaN.
+
+    Args:
+        clf: a classifier whose method is `Wasserstein` or a divergence.
+        x: queries, in any form that the classifier takes.
+        k: how many to list for each class.
+
+    Example:
+        >>> clf = ol.Classifier(ol.Wasserstein(0.25), ol.Samples([1.0, 0.0, 5.0], [0, 0, 1]))
+        >>> rows, masses = ol.support(clf, 0.0, k=2)
+        >>> print(rows[0], masses[0], rows[1], masses[1])
+        [1 0] [0.5  0.25] [ 2 -1] [0.05 0.  ]
+    """
+    check_classifier(clf)
+    require_unsharded(clf.samples)
+    k, x = checks.as_count(k, "k"), calls.read_queries(clf.method, clf.samples, x)
+    predictor = Classifier.predictor(clf)
+    return calls.over_queries(_finder(k), predictor, x)
+
+
+@functools.lru_cache(maxsize=32)
+def _finder(k: int) -> calls.RowFunction:
+    @jit()
+    def find(predictor: Predictor, x: Array, wanted: Array | None) -> Support:
+        model = predictor.model
+        count = min(k, len(model.samples.points))
+
+        def of_batch(batch: Batch) -> Support:
+            rows, masses = model.apply(lambda method, *rest: method.support(*rest, count), batch)
+            padding = (0, 0), (0, 0), (0, k - count)
+            rows = jnp.pad(jnp.where(masses > 0, rows, -1), padding, constant_values=-1)
+            return Support(rows, jnp.pad(masses, padding))
+
+        return model.on_usable_rows(of_batch, x, wanted)
+
+    return find

@@ -1,0 +1,163 @@
+"""Split conformal prediction: sets of classes that hold the true one, and p-values for novelty."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.numerics import nan_where, with_usual_promotion
+from optlik_jax._src.core.pytree import Pytree, assign, replace
+from optlik_jax._src.data import training_table
+from optlik_jax._src.data.samples import checked_labels
+from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.methods.wasserstein import Wasserstein
+
+# At this radius only the nearest sample moves, so the likelihood is the radius over its distance.
+_VANISHING_RADIUS = np.float32(1e-20)
+# Scores are logarithms. Those this close count as tied, since batches may round differently.
+_ROUNDING = 1e-4
+
+
+class Conformal(Pytree, saved_as="Conformal"):
+    """A classifier with the scores of its calibration rows. `conformal` makes it.
+
+    Its guarantees hold on average over new rows that are exchangeable with the calibration rows.
+
+    Attributes:
+        classifier: the classifier.
+        log_odds: `[n]`, sorted: those of each calibration row's true class.
+        typicality: `[n]`, sorted: how near each is to the samples.
+    """
+
+    classifier: Classifier
+    log_odds: Array
+    typicality: Array
+
+    def __init__(self, classifier: Classifier, log_odds: ArrayLike, typicality: ArrayLike) -> None:
+        assign(
+            self,
+            classifier=classifier,
+            log_odds=checks.to_device(log_odds),
+            typicality=checks.to_device(typicality),
+        )
+
+    def __repr__(self) -> str:
+        return f"Conformal({self.classifier}, {np.shape(self.log_odds)} calibration rows)"
+
+    @with_usual_promotion
+    def predict_set(self, x: Any, alpha: ArrayLike = 0.1) -> Array:
+        """`[..., C]` booleans that hold the true class with probability `1 - alpha` at least.
+
+        A set may be empty. It holds every class if there are fewer than `1 / alpha - 1` calibration
+        rows, or if the query has no posterior.
+        """
+        alpha = checks.as_floats(alpha, "alpha")
+        if alpha.ndim:
+            raise ValueError(f"alpha must be a scalar, got shape {alpha.shape}. Use jax.vmap.")
+        if not checks.is_traced(alpha):
+            checks.require(
+                (np.asarray(alpha) > 0) & (np.asarray(alpha) < 1), alpha, "alpha", "between 0 and 1"
+            )
+        xp, (logits, scores, alpha) = _on_host_if_known(
+            self.classifier.logits(x), self.log_odds, alpha
+        )
+        log_odds = _log_odds(xp, logits)
+        ruled_out = _rank(xp, scores, log_odds) <= alpha * (len(scores) + 1)
+        return checks.to_device(~(ruled_out & ~xp.isnan(log_odds) & (alpha < 1)))
+
+    @with_usual_promotion
+    def p_value(self, x: Any) -> Array:
+        """`[...]`: small for a row unlike the samples, and at most `a` with probability `a` at most.
+
+        It ranks the distance to the nearest sample among those of the calibration rows. It is at
+        least `1 / (n + 1)`, and NaN for a query with no posterior.
+        """
+        xp, (logits, scores) = _on_host_if_known(
+            _nearness(self.classifier).logits(x), self.typicality
+        )
+        typicality = _typicality(xp, logits)
+        p = (_rank(xp, scores, typicality) / (len(scores) + 1)).astype(logits.dtype)
+        if xp is jnp:
+            return nan_where(jnp.isnan(typicality), p)
+        return checks.to_device(np.where(np.isnan(typicality), np.nan, p))
+
+
+def conformal(clf: Classifier, x: Any, y: ArrayLike) -> Conformal:
+    """Calibrates prediction sets and a test for novelty, by split conformal prediction.
+
+    Args:
+        clf: a classifier.
+        x: `n` rows that it was not fitted or tuned on, in any form that it takes.
+        y: `[n]`, their classes.
+
+    Example:
+        >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0, 5.0], [0, 0, 1, 1]))
+        >>> guard = ol.conformal(clf, [0.3, 0.5, 1.9, 2.6, 3.4, 4.4, 5.2], [0, 0, 0, 0, 1, 1, 1])
+        >>> print(guard.predict_set([0.2, 2.5], alpha=0.2), guard.p_value(50.0))
+        [[ True False]
+         [ True  True]] 0.125
+    """
+    check_classifier(clf)
+    if checks.is_traced((x, y)) or any(
+        isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(clf)
+    ):
+        raise TypeError(
+            "An argument is traced. Call conformal outside jit, and its methods inside."
+        )
+    logits = np.asarray(clf.logits(x))
+    if logits.ndim != 2 or not len(logits):
+        raise ValueError(f"x must be a table with at least one row, got shape {np.shape(x)}.")
+    if (unusable := np.isnan(logits).any(1)).any():
+        raise ValueError(
+            f"Row {unusable.argmax()} of x has no posterior: it holds infinity, or a gap that this "
+            "model does not take."
+        )
+    training_table.require_labels(y, "y")
+    labels = checked_labels(y, *logits.shape)[0]
+    log_odds = _log_odds(np, logits)[np.arange(len(labels)), labels]
+    typicality = _typicality(np, np.asarray(_nearness(clf).logits(x)))
+    return Conformal(clf, np.sort(log_odds), np.sort(typicality))
+
+
+def _nearness(clf: Classifier) -> Classifier:
+    """A classifier whose logits say how near each class's samples are, whatever its prior."""
+    method, metric = clf.method, clf.method.ground_metric()
+    if metric is not None:
+        method = Wasserstein(_VANISHING_RADIUS, metric.for_novelty())
+    ones = {
+        name: np.ones(np.shape(a), np.float32)
+        for name, a in [("prior", clf.prior), ("temperature", clf.temperature)]
+    }
+    return replace(clf, method=method, **ones)
+
+
+def _typicality(xp: Any, logits: Any) -> Any:
+    # Where every likelihood is 0, the logits are those of the uniform prior.
+    out_of_reach = (xp.abs(logits + np.log(logits.shape[-1])) < 1e-6).all(-1)
+    return xp.where(out_of_reach, -np.inf, logits.max(-1))
+
+
+def _log_odds(xp: Any, logits: Any) -> Any:
+    """They order classes as their probabilities do, and do not round to 0 or 1."""
+    with np.errstate(divide="ignore", invalid="ignore", under="ignore"):
+        best = xp.arange(logits.shape[-1]) == logits.argmax(-1)[..., None]
+        shifted = logits - logits.max(-1, keepdims=True)
+        others = xp.where(best, 0, xp.exp(shifted))
+        rest = others.sum(-1, keepdims=True)
+        return shifted - xp.log(xp.where(best, rest, 1 + (rest - others)))
+
+
+def _rank(xp: Any, scores: Any, new: Any) -> Any:
+    """How many rows score no higher than a new one, itself included."""
+    return 1 + xp.searchsorted(scores, new + _ROUNDING, side="right")
+
+
+def _on_host_if_known(*arrays: Any) -> tuple[Any, tuple[Any, ...]]:
+    """NumPy compiles nothing for a new batch size."""
+    if checks.is_traced(arrays):
+        return jnp, tuple(map(jnp.asarray, arrays))
+    return np, tuple(map(np.asarray, arrays))
