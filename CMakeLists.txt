@@ -21,7 +21,7 @@ set(instruction_sets baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   list(APPEND instruction_sets avx2 avx512)
   set(flags_avx2 -mavx2 -mfma)
-  set(flags_avx512 -mavx512f -mfma)
+  set(flags_avx512 -mavx512f -mavx512bw -mfma)
 endif()
 
 if(OPTLIK_TESTS)

@@ -2,6 +2,7 @@
 
 import argparse
 import gzip
+import multiprocessing
 import os
 import platform
 import re
@@ -35,6 +36,12 @@ def best_times(functions, repeats=3):
     """The least time of each function after a warm-up. They take turns, so noise hits them all."""
     rounds = [{name: seconds(f) for name, f in functions.items()} for _ in range(repeats + 1)]
     return {name: min(times[name] for times in rounds[1:]) for name in functions}
+
+
+def in_new_process(function, *arguments):
+    """Calls a function where nothing has been compiled or allocated yet."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
 
 
 def geometric_mean(values):

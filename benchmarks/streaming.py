@@ -1,12 +1,11 @@
 """The peak memory of `predict_batches` between memory-mapped files, each size in a new process."""
 
-import multiprocessing
 import resource
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import hardware, header, row, seconds
+from common import hardware, header, in_new_process, row, seconds
 from numpy.lib.format import open_memmap
 
 import optlik_jax as ol
@@ -34,5 +33,4 @@ if __name__ == "__main__":
     print(hardware())
     header("queries", "input, MiB", "peak resident, MiB", "seconds")
     for count in (10**6, 10**7):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            row(*pool.apply(measure, (count,)))
+        row(*in_new_process(measure, count))

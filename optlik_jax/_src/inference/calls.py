@@ -22,9 +22,9 @@ from optlik_jax._src.methods.base import Method
 # Takes a model, `[..., m]` queries, and which of them are wanted. Its results start with `[...]`.
 RowFunction: TypeAlias = Callable[[Any, Array, Any], Any]
 
-_BATCH_SIZES = (1, 16, 128, 1024, 8192)
+_BATCH_SIZES = (1, 16, 64, 256, 1024, 4096)
 # The most calls of one size that replace a call of the next.
-_MOST_CALLS = 4
+_MOST_CALLS = 3
 # Preparations that one `Samples` keeps, for different metrics or methods.
 _MOST_REMEMBERED = 3
 

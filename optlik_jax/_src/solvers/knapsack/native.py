@@ -72,13 +72,12 @@ def pull_back(problem: Problem, solution: Solution, to_cut: Cut, names: list[str
     index, points, params = problem.index, problem.points, problem.params
     assert index is not None and points is not None and params is not None
     operands, mapped = _operands(problem), problem.form is forms.MAPPED
-    rows = index.mapped if mapped else points
-    like: Any = {"points": rows, "x": operands[0], "params": operands[1], "weights": operands[2]}
+    like: Any = {"points": operands[-1], "x": operands[0], "params": operands[1], "weights": operands[2]}
     needed = {*names, "points", "x"} if mapped and "params" in names else names
     shapes = [
         jax.ShapeDtypeStruct(a.shape if n in needed else (0,), a.dtype) for n, a in like.items()
     ]
-    operands += [*jax.tree.leaves(solution), *to_cut, rows]
+    operands += [*jax.tree.leaves(solution), *to_cut]
     found = _call("pull_back", shapes, operands, _FORMS.index(problem.form), problem)
     cotangents = dict(zip(like, found, strict=True))
     if mapped:
@@ -136,7 +135,8 @@ def _operands(problem: Problem) -> list[Any]:
     if problem.form is forms.MAPPED:
         x = _map_rows(x, index.centre, scales)
         scales = jnp.ones((1, x.shape[1]), x.dtype)
-    return [x, scales, weights, left_out, *index[:3], problem.blocks.groups]
+    points = index.mapped if problem.form in (None, forms.MAPPED) else problem.points
+    return [x, scales, weights, left_out, *index[:3], problem.blocks.groups, points]
 
 
 def _map_rows(rows: Array, centre: Array, factor: Array) -> Array:

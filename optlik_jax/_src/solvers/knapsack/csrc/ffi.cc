@@ -50,16 +50,17 @@ void map_rows(const Call& call) {
                       call.size(2, 1), call.out<T>(0), call.threads);
 }
 
-// The first eight operands, followed by one of shape [queries, groups].
+// The first nine operands, followed by one of shape [queries, groups].
 template <typename T>
 Problem<T> read_problem(const Call& call, Form form) {
   auto weights = call.argument(2).dimensions();
   return {form,
-          {call.in<int32_t>(4), call.in<int32_t>(7), call.size(7, 0), call.size(8, 1)},
+          {call.in<int32_t>(4), call.in<int32_t>(7), call.size(7, 0), call.size(9, 1)},
           {call.in<T>(5), call.in<T>(6)},
           weights.back(),
           call.size(0, 1),
           call.size(0, 0),
+          call.in<T>(8),
           call.in<T>(0),
           call.in<T>(1),
           call.in<T>(2),
@@ -73,16 +74,16 @@ void solve(const Call& call, Form form) {
   Solution<T> solution{call.out<T>(0), call.out<T>(1),       call.out<T>(2),
                        call.out<T>(3), call.out<int32_t>(4), call.out<int32_t>(5),
                        call.out<T>(6), call.result(6).dimensions()[2], call.ranked};
-  Kernel<T>::solve(read_problem<T>(call, form), call.in<T>(8), solution, call.threads);
+  Kernel<T>::solve(read_problem<T>(call, form), call.in<T>(9), solution, call.threads);
 }
 
 template <typename T>
 void pull_back(const Call& call, Form form) {
-  Solution<T> solution{call.in<T>(8),  call.in<T>(9),        call.in<T>(10),
-                       call.in<T>(11), call.in<int32_t>(12), call.in<int32_t>(13),
-                       call.in<T>(14), call.size(14, 2), false};
-  Kernel<T>::pull_back(read_problem<T>(call, form), call.in<T>(18), solution,
-                       {call.in<T>(15), call.in<T>(16), call.in<T>(17)},
+  Solution<T> solution{call.in<T>(9),  call.in<T>(10),        call.in<T>(11),
+                       call.in<T>(12), call.in<int32_t>(13), call.in<int32_t>(14),
+                       call.in<T>(15), call.size(15, 2), false};
+  Kernel<T>::pull_back(read_problem<T>(call, form), solution,
+                       {call.in<T>(16), call.in<T>(17), call.in<T>(18)},
                        {call.out<T>(0), call.out<T>(1), call.out<T>(2), call.out<T>(3)},
                        call.threads);
 }
@@ -135,7 +136,7 @@ extern "C" int optlik_interface() { return 1; }
 extern "C" const char* optlik_instruction_sets() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return "baseline";
-  return __builtin_cpu_supports("avx512f") ? "avx512 avx2 baseline" : "avx2 baseline";
+  return __builtin_cpu_supports("avx512bw") ? "avx512 avx2 baseline" : "avx2 baseline";
 #else
   return "baseline";
 #endif

@@ -22,11 +22,12 @@ OPTLIK_INLINE V sign_of(V value) {
 }
 
 struct Plain {
-  static constexpr bool kSquared = false, kMaximum = false;
+  static constexpr bool kSquared = false, kMaximum = false, kScreened = false;
   static constexpr int kScales = 1, kParts = 1;
 };
 
 struct L1 : Plain {
+  static constexpr bool kScreened = true;
   template <typename V>
   static OPTLIK_INLINE V add(V key, V difference, V scale, V) {
     return mul_add(absolute(difference), scale, key);
@@ -38,7 +39,7 @@ struct L1 : Plain {
 };
 
 struct LInf : L1 {
-  static constexpr bool kMaximum = true;
+  static constexpr bool kMaximum = true, kScreened = false;
   template <typename V>
   static OPTLIK_INLINE V add(V key, V difference, V scale, V) {
     return larger(key, absolute(difference) * scale);
@@ -72,7 +73,7 @@ struct Capped : Plain {
 };
 
 struct L2 : Plain {
-  static constexpr bool kSquared = true;
+  static constexpr bool kSquared = true, kScreened = true;
   template <typename V>
   static OPTLIK_INLINE V add(V key, V difference, V scale, V) {
     return mul_add(difference * scale, difference * scale, key);

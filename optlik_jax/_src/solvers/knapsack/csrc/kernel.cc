@@ -39,11 +39,11 @@ void Kernel<T>::solve(const Problem<T>& problem, const T* budget, const Solution
 }
 
 template <typename T>
-void Kernel<T>::pull_back(const Problem<T>& problem, const T* points, const Solution<T>& solution,
+void Kernel<T>::pull_back(const Problem<T>& problem, const Solution<T>& solution,
                           const Cotangents<T>& cotangents, const Gradients<T>& gradients,
                           const Threads& threads) {
   with_form(problem, [&](auto form) {
-    PullBack<T, decltype(form)>(problem, points, solution, cotangents, gradients).run(threads);
+    PullBack<T, decltype(form)>(problem, solution, cotangents, gradients).run(threads);
   });
 }
 

@@ -53,6 +53,7 @@ struct Problem {
   int64_t rows;
   int64_t width;  // Numbers in a point or query. For kGiven this is `rows`.
   int64_t queries;
+  const T* points;          // [rows, width], in their own order.
   const T* x;               // [queries, width]
   const T* scale;           // [width], or [2, width] for kCapped; never negative.
   const T* weights;         // [rows], or [queries, rows] with `own_weights`.
@@ -106,8 +107,8 @@ struct Kernel {
   static void solve(const Problem<T>& problem, const T* budget, const Solution<T>& solution,
                     const Threads& threads);
 
-  // The vector-Jacobian product of a solution with `room > 0`. `points` is [rows, width].
-  static void pull_back(const Problem<T>& problem, const T* points, const Solution<T>& solution,
+  // The vector-Jacobian product of a solution with `room > 0`.
+  static void pull_back(const Problem<T>& problem, const Solution<T>& solution,
                         const Cotangents<T>& cotangents, const Gradients<T>& gradients,
                         const Threads& threads);
 };

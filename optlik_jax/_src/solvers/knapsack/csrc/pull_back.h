@@ -22,9 +22,9 @@ class PullBack {
   };
 
  public:
-  PullBack(const Problem<T>& problem, const T* points, const Solution<T>& solution,
+  PullBack(const Problem<T>& problem, const Solution<T>& solution,
            const Cotangents<T>& cotangents, const Gradients<T>& gradients)
-      : problem_(problem), points_(points), solution_(solution), cotangents_(cotangents),
+      : problem_(problem), points_(problem.points), solution_(solution), cotangents_(cotangents),
         gradients_(gradients), groups_(problem.layout.num_groups), width_(problem.width),
         features_(problem.width / F::kParts), spans_(group_spans(problem.layout)) {}
 

@@ -35,19 +35,22 @@ class Selection {
   // Without `all_ties`, it keeps only as many rows at the threshold as prove it.
   void start(T budget, const T* row_weights, int32_t left_out, bool all_ties) {
     budget_ = budget, row_weights_ = row_weights, left_out_ = left_out, all_ties_ = all_ties;
+    known_ = kInfinity;
     restart();
   }
 
   void restart() {
     limit = squared_limit = std::numeric_limits<T>::quiet_NaN();
     size = 0, stranded_ = 0, poisoned_ = false, tighten_at_ = kFirstTightening;
+    if (known_ < kInfinity) set_limit(known_);
     reserve();
   }
 
   // Keeps every row up to a threshold that is already known.
   void start_at(T threshold, const T* row_weights, int32_t left_out) {
     start(kInfinity, row_weights, left_out, true);
-    if (threshold < kInfinity) set_limit(threshold);
+    known_ = threshold;
+    restart();
   }
 
   // Takes the lanes of a block whose bits are set.
@@ -68,6 +71,30 @@ class Selection {
       }
     }
     if ((size = count) >= tighten_at_) tighten();
+  }
+
+  // Bisects for a lower bound that still exceeds the budget, and drops the rows beyond it.
+  __attribute__((noinline)) void tighten() {
+    store(&distances[size], V{}), store(&weights[size], V{});
+    V least = splat<V>(kInfinity), most{};
+    for (int64_t i = 0; i < size; i += kLanes<T>) {
+      V d = load<V>(&distances[i]);
+      least = smaller(least, d > 0 ? d : least), most = larger(most, d);
+    }
+    T low = fold<T>(least, [](T a, T b) { return smaller(a, b); });
+    T high = fold<T>(most, [](T a, T b) { return larger(a, b); });
+    T surely_over = budget_ * (1 + kEpsilon * T(size / kLanes<T> + 64));
+    if (cost_up_to(high) > surely_over) {
+      for (int step = 0; step < kBisections; ++step) {
+        Bits<T> from = load<Bits<T>>(&low), middle = from + (load<Bits<T>>(&high) - from) / 2;
+        T probe = load<T>(&middle);
+        bool over = cost_up_to(probe) > surely_over;
+        low = over ? low : probe, high = over ? probe : high;
+      }
+      keep_up_to(high);
+    }
+    tighten_at_ = std::max(kFirstTightening, 2 * size);
+    reserve();
   }
 
   // Quickselect on the cost. It leaves the candidates as they are.
@@ -168,30 +195,6 @@ class Selection {
     return sum<T>(cost);
   }
 
-  // Bisects for a lower bound that still exceeds the budget, and drops the rows beyond it.
-  __attribute__((noinline)) void tighten() {
-    store(&distances[size], V{}), store(&weights[size], V{});
-    V least = splat<V>(kInfinity), most{};
-    for (int64_t i = 0; i < size; i += kLanes<T>) {
-      V d = load<V>(&distances[i]);
-      least = smaller(least, d > 0 ? d : least), most = larger(most, d);
-    }
-    T low = fold<T>(least, [](T a, T b) { return smaller(a, b); });
-    T high = fold<T>(most, [](T a, T b) { return larger(a, b); });
-    T surely_over = budget_ * (1 + kEpsilon * T(size / kLanes<T> + 64));
-    if (cost_up_to(high) > surely_over) {
-      for (int step = 0; step < kBisections; ++step) {
-        Bits<T> from = load<Bits<T>>(&low), middle = from + (load<Bits<T>>(&high) - from) / 2;
-        T probe = load<T>(&middle);
-        bool over = cost_up_to(probe) > surely_over;
-        low = over ? low : probe, high = over ? probe : high;
-      }
-      keep_up_to(high);
-    }
-    tighten_at_ = std::max(kFirstTightening, 2 * size);
-    reserve();
-  }
-
   void keep_up_to(T bound) {
     T *d = distances.data(), *w = weights.data();
     int32_t* r = rows.data();
@@ -209,7 +212,7 @@ class Selection {
     set_limit(fold<T>(most, [](T a, T b) { return larger(a, b); }));
   }
 
-  T budget_;
+  T budget_, known_;
   const T* row_weights_;
   int32_t left_out_;
   bool all_ties_, poisoned_;

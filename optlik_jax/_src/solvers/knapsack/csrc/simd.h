@@ -38,6 +38,7 @@ using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
 
 using Floats = Vector<float>;
 using Doubles = Vector<double>;
+using Ints = Vector<int32_t>;
 
 // The functions below take a vector or a single number, so a formula is written once for both.
 template <typename V, typename T>
@@ -134,6 +135,69 @@ OPTLIK_INLINE unsigned under(V a, V b) {
   return bits;
 }
 #endif
+
+// The next few functions read each lane of `Ints` as two 16-bit halves, both below 2^15.
+OPTLIK_INLINE Ints pair_maxima(Ints a, Ints b) {
+  return (Ints)larger((Vector<int16_t>)a, (Vector<int16_t>)b);
+}
+
+OPTLIK_INLINE Ints pair_products(Ints a, Ints b) {
+#if defined(__AVX512F__)
+  return (Ints)_mm512_madd_epi16((__m512i)a, (__m512i)b);
+#elif defined(__AVX2__)
+  return (Ints)_mm256_madd_epi16((__m256i)a, (__m256i)b);
+#elif defined(__SSE2__)
+  return (Ints)_mm_madd_epi16((__m128i)a, (__m128i)b);
+#elif defined(__aarch64__)
+  int16x8_t x = (int16x8_t)a, y = (int16x8_t)b;
+  return vpaddq_s32(vmull_s16(vget_low_s16(x), vget_low_s16(y)), vmull_high_s16(x, y));
+#else
+  return (a & 0xffff) * (b & 0xffff) + (a >> 16) * (b >> 16);
+#endif
+}
+
+OPTLIK_INLINE Ints wrapping_add(Ints a, Ints b) {
+  return (Ints)((Vector<uint32_t>)a + (Vector<uint32_t>)b);
+}
+
+// A bit for each lane where `a <= b`.
+OPTLIK_INLINE unsigned at_most(Ints a, int32_t b) {
+#if defined(__AVX512F__)
+  return _mm512_cmple_epi32_mask((__m512i)a, _mm512_set1_epi32(b));
+#elif defined(__AVX2__)
+  return _mm256_movemask_ps((Floats)(a > b)) ^ 0xff;
+#else
+  return under((Floats)(a <= b), Floats{});  // A true lane reads as NaN, and a false one as 0.
+#endif
+}
+
+template <typename T>
+OPTLIK_INLINE Ints truncated(const T* values) {
+  typedef T Wide __attribute__((vector_size(kLanes<int32_t> * sizeof(T))));
+  Wide wide;
+  std::memcpy(&wide, values, sizeof wide);
+  return __builtin_convertvector(wide, Ints);
+}
+
+// Writes four rows as four adjacent columns: `to[f * stride + i] = rows[i][f]`.
+template <typename T>
+OPTLIK_INLINE void interleave(const T* const* rows, int64_t width, T* to, int64_t stride) {
+  int64_t f = 0;
+#if defined(__SSE2__)
+  if constexpr (std::is_same_v<T, float>) {
+    for (; f + 4 <= width; f += 4) {
+      __m128 a = _mm_loadu_ps(rows[0] + f), b = _mm_loadu_ps(rows[1] + f);
+      __m128 c = _mm_loadu_ps(rows[2] + f), d = _mm_loadu_ps(rows[3] + f);
+      _MM_TRANSPOSE4_PS(a, b, c, d);
+      T* at = to + f * stride;
+      store(at, a), store(at + stride, b), store(at + 2 * stride, c), store(at + 3 * stride, d);
+    }
+  }
+#endif
+  for (; f < width; ++f) {
+    for (int i = 0; i < 4; ++i) to[f * stride + i] = rows[i][f];
+  }
+}
 
 // Combines the lanes in pairs.
 template <typename T, typename Combine>

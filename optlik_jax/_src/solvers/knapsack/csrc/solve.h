@@ -52,7 +52,7 @@ class Solver {
     while (queries > 0 && is_skipped(queries - 1)) write_skipped(--queries);
     if (queries == 0) return;
     int count = workers_for(threads, double(queries) * (problem_.rows * features + 1e3 * groups_));
-    int64_t batch = std::min<int64_t>(kBatch, 8 * ceil_div(queries, 8 * 2 * count));
+    int64_t batch = std::min<int64_t>(kBatch, 8 * ceil_div(queries, 8 * count));
     int64_t batches = ceil_div(queries, batch);
     int64_t parts = std::min(groups_, ceil_div(16 * count, batches));
     std::vector<Worker<T>> workers(count);
