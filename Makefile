@@ -3,32 +3,56 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
+KERNEL := $(wildcard optlik_jax/_src/solvers/knapsack/csrc/*)
+WITH_TOOLS := PATH="$(abspath $(BIN)):$$PATH"
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test test-strict kernel-test gpu-check lint notebooks docs bench
 
-demo: $(VENV)/.has-sklearn
+demo: $(VENV)/.has-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m kernels
-	$(PYTEST) -m "not kernels" --quick-compile
+	$(PYTEST) --quick-compile
+
+# The suite again, as if inside a program that forbids implicit promotion.
+test-strict: $(VENV)/.has-test
+	$(PYTEST) --quick-compile --strict-promotion
+
+# The C++ alone, with warnings as errors and sanitizers, for each instruction set.
+kernel-test: $(VENV)/.has-dev
+	$(WITH_TOOLS) cmake -S . -B build/tests -DOPTLIK_TESTS=ON --log-level=WARNING
+	$(WITH_TOOLS) cmake --build build/tests --parallel 2
+	set -e; for program in build/tests/test_*; do $$program; done
+
+# Compiles for an A100 and an H100. It needs no device, and none of NVIDIA's libraries.
+gpu-check: $(VENV)/.has-dev
+	set -e; version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	plugins=build/cuda-$$version; \
+	test -d $$plugins || $(BIN)/python -m pip install --quiet --no-deps --target $$plugins \
+		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version; \
+	PYTHONPATH=$$plugins $(BIN)/python benchmarks/gpu_check.py
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/solvers/kernel_test.cc
 
 # Runs every notebook. Add NOTEBOOK_FLAGS=--inplace to store the new outputs.
 notebooks: $(VENV)/.has-dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout=900 $(NOTEBOOK_FLAGS) notebooks/*.ipynb
+	$(WITH_TOOLS) $(BIN)/python notebooks/run.py $(NOTEBOOK_FLAGS)
+
+docs: $(VENV)/.has-docs
+	rm -rf site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees --fresh-env docs site
 
 # These two variables would hold FAISS to a slower BLAS kernel.
 bench: $(VENV)/.has-bench
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/inference.py
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/inference.py $(BENCH_FLAGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+$(VENV)/.has-%: pyproject.toml CMakeLists.txt $(KERNEL) | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -23,7 +23,9 @@ SHAPES = [(500, 30, 2), (2000, 20, 2), (2000, 20, 10), (10_000, 50, 2), (50_000,
 
 
 def first_fit(model, rows, features, classes):
-    x, y = make_classification(rows + 2000, features, n_informative=10, n_classes=classes, random_state=0)
+    x, y = make_classification(
+        rows + 2000, features, n_informative=10, n_classes=classes, random_state=0
+    )
     start = time.perf_counter()
     probabilities = np.asarray(model(x[:rows], y[:rows], x[rows:]))
     return time.perf_counter() - start, *auc_and_log_loss(y[rows:], probabilities)
@@ -43,10 +45,17 @@ def tables():
     header("size", "classes", "fit, s", "CatBoost, s", "speed ratio", f"fit: {scores}", "CatBoost")
     ratios = []
     for shape in SHAPES:
-        ours, peer = (in_new_process(first_fit, m, *shape) for m in (peers.optimistic, peers.catboost))
+        ours, peer = (
+            in_new_process(first_fit, m, *shape) for m in (peers.optimistic, peers.catboost)
+        )
         ratios.append(peer[0] / ours[0])
         cells = [f"{ours[0]:.1f}", f"{peer[0]:.1f}", f"{ratios[-1]:.2f}"]
-        row(f"{shape[0]:,} x {shape[1]}", shape[2], *cells, *(f"{a:.2f} / {b:.3f}" for _, a, b in (ours, peer)))
+        row(
+            f"{shape[0]:,} x {shape[1]}",
+            shape[2],
+            *cells,
+            *(f"{a:.2f} / {b:.3f}" for _, a, b in (ours, peer)),
+        )
     row("geometric mean", "", "", "", f"{geometric_mean(ratios):.2f}", "", "")
 
 
@@ -54,7 +63,11 @@ def images(sizes):
     header("Fashion-MNIST images", "model", "fit, s", "predict 2,000, s", "right, %")
     for rows in sizes:
         for name in ("fit", "SVC(C=10)"):
-            row(f"{rows:,}", name, *(f"{value:.1f}" for value in in_new_process(on_images, name, rows)))
+            row(
+                f"{rows:,}",
+                name,
+                *(f"{value:.1f}" for value in in_new_process(on_images, name, rows)),
+            )
 
 
 if __name__ == "__main__":

@@ -15,7 +15,6 @@ import optax
 from jax.experimental import topologies
 
 import optlik_jax as ol
-from optlik_jax._src.fitting import embedding
 
 QUERIES, ROWS, FEATURES, CLASSES = 1024, 100_000, 24, 3
 MOST_MEBIBYTES = 2048
@@ -83,7 +82,7 @@ def programs():
     points, labels = rng.normal(size=(ROWS, FEATURES)).astype("f4"), np.arange(ROWS) % CLASSES
     samples, x, y = ol.Samples(points, labels), points[:QUERIES], np.int32(labels[:QUERIES])
     scale, optimizer = np.ones(FEATURES, "f4"), optax.adam(0.1)
-    learned = embedding.starting_metric(ol.Samples(points[:256], labels[:256]))
+    learned = ol.fit(points[:256], labels[:256]).method.metric
 
     def predict(clf, x):
         return clf.predict_proba(x)

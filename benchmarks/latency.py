@@ -58,10 +58,17 @@ def beside_the_tree(features, count, movers, num_queries=8192):
 
 
 def few_features():
-    header("features", "samples", "moving", "µs a query", "KDTree", "speed ratio", "build time ratio")
+    header(
+        "features", "samples", "moving", "µs a query", "KDTree", "speed ratio", "build time ratio"
+    )
     cases = itertools.product((2, 4, 8), (50_000, 1_000_000), (10, 100))
     speeds, builds = np.array([beside_the_tree(*case) for case in cases]).T
-    row("geometric mean", *[""] * 4, f"{geometric_mean(speeds):.1f}", f"{geometric_mean(builds):.2f}")
+    row(
+        "geometric mean",
+        *[""] * 4,
+        f"{geometric_mean(speeds):.1f}",
+        f"{geometric_mean(builds):.2f}",
+    )
 
 
 if __name__ == "__main__":

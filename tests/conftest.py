@@ -12,10 +12,14 @@ matplotlib.use("Agg")
 
 def pytest_addoption(parser):
     parser.addoption("--quick-compile", action="store_true", help="trade run time for compile time")
+    parser.addoption("--strict-promotion", action="store_true", help="forbid implicit promotion")
 
 
 def pytest_configure(config):
     """Compiling is most of the suite's time, and XLA's older code generator halves it."""
+    if config.getoption("strict_promotion"):
+        jax.config.update("jax_numpy_rank_promotion", "raise")
+        jax.config.update("jax_numpy_dtype_promotion", "strict")
     if config.getoption("quick_compile") and "XLA_FLAGS" not in os.environ:
         flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
         # A flag that this XLA does not know would abort the process.
@@ -26,7 +30,7 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="module")
 def compiler_effort(request):
-    quick = request.config.getoption("quick_compile") and not hasattr(request.module, "LONG_RUNS")
+    quick = request.config.getoption("quick_compile") and not hasattr(request.module, "OPTIMISED")
     jax.config.update("jax_disable_most_optimizations", quick)
     yield
     jax.clear_caches()

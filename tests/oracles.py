@@ -1,8 +1,12 @@
 """Independent answers: SciPy's HiGHS, CVXPY, finite differences and plain NumPy."""
 
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 from scipy.optimize import linprog
+
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def highs(distances, radius, weights):

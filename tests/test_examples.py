@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import optlik_jax as ol
 
-LONG_RUNS = True  # These run too long for unoptimised code.
+OPTIMISED = True  # These run too long for unoptimised code.
 
 
 def test_demo():

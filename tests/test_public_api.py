@@ -1,4 +1,5 @@
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -22,13 +23,24 @@ def signature(function):
     return str(inspect.Signature(parameters))
 
 
+def documented(name):
+    """The methods of a class that the reference shows. Others serve the library itself."""
+    page = (HERE.parent / "docs" / "api.rst").read_text()
+    found = re.search(rf"autoclass:: [\w.]*\b{name}\n +:members: (.*)", page)
+    return found[1].split(", ") if found else []
+
+
 def public_api():
     for module in (ol, plot, sklearn):
         for name in sorted(module.__all__):
             member = getattr(module, name)
             yield f"{module.__name__}.{name}{signature(member)}"
             for key, method in vars(member).items():
-                if inspect.isfunction(method) and not key.startswith(("_", "set_")):
+                if (
+                    inspect.isfunction(method)
+                    and not key.startswith(("_", "set_"))
+                    and key in documented(name)
+                ):
                     yield f"{module.__name__}.{name}.{key}{signature(method)}"
 
 
@@ -36,9 +48,10 @@ def test_names_and_signatures_are_pinned():
     assert list(public_api()) == (HERE / "public_api.txt").read_text().splitlines()
 
 
-def test_the_api_page_lists_every_name():
-    page = (HERE.parent / "docs" / "api.md").read_text()
-    assert [n for n in ol.__all__ + plot.__all__ + sklearn.__all__ if f"`{n}(" not in page] == []
+def test_the_reference_lists_every_name():
+    words = (HERE.parent / "docs" / "api.rst").read_text().split()
+    listed = {word.rpartition(".")[2] for word in words}
+    assert set(ol.__all__ + plot.__all__ + sklearn.__all__) - listed == set()
 
 
 @pytest.mark.parametrize(("extra", "package"), [("sklearn", "sklearn"), ("plot", "matplotlib")])
@@ -46,3 +59,4 @@ def test_a_missing_extra_gives_its_install_command(extra, package):
     program = f"import sys; sys.modules[{package!r}] = None; import optlik_jax.{extra}"
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert f'pip install ".[{extra}]"' in result.stderr
+    assert f'pip install "{package.replace("sklearn", "scikit-learn")}' in result.stderr

@@ -50,7 +50,7 @@ def test_moment_gradients_match_finite_differences_with_and_without_a_row(x64):
 
 def test_a_classifier_factors_once():
     clf = ol.Classifier(ol.Moment(), ol.Samples([[0, 1], [1, 0], [2, 2]], [0, 0, 1]))
-    program = jax.jit(lambda clf, x: clf.logits(x)).lower(clf, np.zeros((3, 2))).as_text()
+    program = jax.jit(clf.logits).lower(np.zeros((3, 2))).as_text()
     assert "lapack" not in program
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType
 from numpy.testing import assert_allclose
-from oracles import blobs
+from oracles import blobs, greedy
 
 import optlik_jax as ol
 
@@ -77,3 +77,18 @@ def test_local_samples_in_one_process_keep_timestamps_and_moments():
 def test_errors(axes, message):
     with pytest.raises(ValueError, match=message):
         ol.shard(ol.Classifier(ol.Moment(), SAMPLES), mesh(), **axes)
+
+
+@pytest.mark.parametrize("solver", ["native", "sort"])
+def test_split_samples_on_both_sides_of_the_shortlist(solver):
+    points, labels = blobs(1, 9000, 3, 2)
+    for radius in (0.001, 1.0):
+        clf = ol.Classifier(
+            ol.Wasserstein(radius, solver=solver), ol.Samples(points, labels), [1, 1]
+        )
+        logits = ol.shard(clf, mesh(), samples="a").logits(X[:4])
+        distances = np.abs(X[:4, None] - points).sum(-1)
+        expected = [
+            [greedy(d[labels == c], radius, np.ones(4500)) for c in (0, 1)] for d in distances
+        ]
+        assert_allclose(2 * np.exp(logits), expected, rtol=1e-4)

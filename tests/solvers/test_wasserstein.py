@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
 
-pytestmark = pytest.mark.kernels
+OPTIMISED = True  # The answers must survive what XLA does for a user.
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
 every_solver = pytest.mark.parametrize("solver", ["native", "sort", "search"])

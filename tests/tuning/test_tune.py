@@ -105,3 +105,20 @@ def test_minibatches_repeat_with_the_key_and_show_progress(capsys):
 def test_errors(method, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ol.tune(ol.Classifier(method, SAMPLES), **options)
+
+
+def test_an_optimizer_needs_only_init_and_update():
+    clf = ol.Classifier(ol.Wasserstein(1.0), ol.Samples(*blobs(0, 40, 2, 2)))
+    result = ol.tune(
+        clf, learn="temperature", optimizer=optax.MultiSteps(optax.sgd(0.1), 2), steps=6
+    )
+    assert result.losses[1] != result.losses[2] == result.losses[3]
+
+
+def test_steps_that_are_not_finite_are_reported():
+    def loss(logits, labels):
+        return jax.numpy.sqrt(0 * logits[:, 0]) - logits[:, 0]
+
+    clf = ol.Classifier(ol.Wasserstein(1.0), ol.Samples(*blobs(0, 40, 2, 2)))
+    with pytest.warns(RuntimeWarning, match="3 of 3 tuning steps were not finite"):
+        ol.tune(clf, learn="temperature", loss=loss, steps=3)

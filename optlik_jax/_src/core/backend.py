@@ -40,7 +40,7 @@ CPU = Backend(True, True, True, 2**19, (16, 256), 8, 2**27, 2**20)
 # An exported program has to run without this package.
 EXPORTED_CPU = dataclasses.replace(CPU, has_custom_calls=False)
 # An accelerator's tile gives each launch enough work.
-ACCELERATOR = Backend(False, False, False, 2**26, (1, 8192), 128, 2**31, 2**27)
+ACCELERATOR = Backend(False, False, False, 2**26, (1, 8192), 32, 2**31, 2**27)
 # Sound on every platform, for small problems and second derivatives.
 PORTABLE = dataclasses.replace(EXPORTED_CPU, scatters=False)
 

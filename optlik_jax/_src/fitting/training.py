@@ -26,7 +26,7 @@ from optlik_jax._src.tuning.tune import learnable
 
 # The steps see this many rows in all, if that takes no more terms of distances than are allowed.
 _SEEN_ROWS, _TERMS_A_PAIR = 51_200, 80_000
-_FEWEST_STEPS = 64
+_FEWEST_STEPS, _MOST_STEPS = 64, 240
 _SCANNED_ROWS, _SCANNED_RADII = 1024, 6
 # A scan whose loss is above this share of the prior's has found nothing. Then scales are sought
 # at a radius that moves about this many rows.
@@ -91,7 +91,7 @@ class Training:
         terms = _TERMS_A_PAIR * backend.holding(samples.points).step_pairs
         seen = min(_SEEN_ROWS, terms // (size * width))
         batch = 128 if size <= 2048 else 512 if size > 4096 and seen >= 512 * _FEWEST_STEPS else 256
-        steps = max(seen // batch, _FEWEST_STEPS)
+        steps = int(np.clip(seen // batch, _FEWEST_STEPS, _MOST_STEPS))
         loss = Partial(_smoothed_log_loss, penalties.label_smoothing / count)
         objective = Objective(held_out, loss, batch, groups, folds, views)
         penalty = Partial(_penalty, penalties.scales / count, penalties.radii / count)
@@ -113,7 +113,9 @@ class Training:
         """The best of a few radii, with its temperature and prior."""
         multiples = np.geomspace(0.3, 0.3 / len(self.descent.objective), _SCANNED_RADII)
         candidates = self.at_radii(predictor, multiples.tolist())
-        return start.best_start(candidates, self.probe, self.descent.learn, self.descent.judged)
+        return start.best_start(
+            candidates, self.probe, self.descent.learn, self.descent.judge(predictor)
+        )
 
     def descend(self, first: Start, hold: tuple[str, ...] = ()) -> Predictor:
         """Takes the steps."""
@@ -134,7 +136,7 @@ def search_scales(training: Training, first: Start, num_columns: int) -> Start:
         return first
     training.bar.total += training.steps
     (local,) = training.at_radii(given, [_LOCAL_ROWS / count])
-    sharp = start.sharpened(local, training.probe, 0.5, training.descent.judged)
+    sharp = start.sharpened(local, training.probe, 0.5, training.descent.judge(local))
     explored = training.descend(sharp, hold=("radius", "class_radius", "temperature"))
     second = training.scan(replace(given, model=explored.model))
     # The Bayesian information criterion, since scales can be fitted to pure noise too.

@@ -1,15 +1,18 @@
 """What happens on the host around a jitted call: prepare once, and share programs between sizes."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import jax
+import jax.extend.core
 import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from optlik_jax._src.core import backend, checks
 from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.compiling import Effort, jitted
 from optlik_jax._src.core.deferred import vary_together
 from optlik_jax._src.core.numerics import jit
 from optlik_jax._src.core.pytree import REMEMBERED, replace
@@ -27,6 +30,17 @@ _BATCH_SIZES = (1, 16, 64, 256, 1024, 4096)
 _MOST_CALLS = 3
 # Preparations that one `Samples` keeps, for different metrics or methods.
 _MOST_REMEMBERED = 3
+# It moved in newer JAX.
+_trace_state = (
+    getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
+)
+
+
+class Predicting(Protocol):
+    """A pytree that holds a model."""
+
+    def effort(self) -> Effort:
+        """See `Model.effort`."""
 
 
 def read_queries(method: Method, samples: Samples, x: ArrayLike, name: str = "x") -> Any:
@@ -72,24 +86,39 @@ def prepared_model(method: Method, samples: Samples) -> Model:
             standard = replace(samples, schema=None)  # These stay where their owner put them.
         else:
             standard = to_standard_size(replace(samples, schema=None))
-        return standard, _prepare(preparer, standard, True, backend.holding(standard.points))
+        run = jitted(
+            prepare, Model(method, standard).effort(4 * standard.points.size), "reused", "backend"
+        )
+        return standard, run(preparer, standard, True, backend.holding(standard.points))
 
     found = remembered(method, samples, make)
     return Model(method, *found or (replace(samples, schema=None),))
 
 
-def over_queries(function: RowFunction, model: Any, x: Any) -> Any:
-    """Calls a jitted function in the way that suits where the queries are."""
+def over_queries(function: RowFunction, model: Predicting, x: Any) -> Any:
+    """Compiles and calls a function in the way that suits where the queries are."""
     if isinstance(x, Array):
         layout = jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
         if isinstance(layout, NamedSharding) and _should_split(layout):
             return _on_each_shard(function, layout.mesh, layout.spec, model, x)
-    inputs = jax.tree.leaves((model, x))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in inputs):
-        return function(*vary_together((model, x)), None)
+    anywhere = jitted(function, Effort.FULL)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((model, x))):
+        return anywhere(*vary_together((model, x)), None)
     if x.size == 0 or (isinstance(x, Array) and len(x.sharding.device_set) > 1):
-        return function(model, x, None)
-    return _in_standard_batches(function, model, x)
+        return anywhere(model, x, None)
+    return _in_standard_batches(for_concrete(function, model), model, x)
+
+
+def for_concrete(function: RowFunction, model: Predicting) -> RowFunction:
+    """The jitted function for a model that is not traced."""
+    is_top_level = _trace_state() == _top_level()
+    return jitted(function, model.effort() if is_top_level else Effort.FULL)
+
+
+@functools.cache
+def _top_level() -> Any:
+    with jax.core.eval_context():
+        return _trace_state()
 
 
 def _in_standard_batches(function: RowFunction, model: Any, x: Any) -> Any:
@@ -146,6 +175,3 @@ def _are_equal(a: Array, b: Array) -> bool:
     if a.is_deleted() or checks.is_traced((a, b)) or (a.shape, a.dtype) != (b.shape, b.dtype):
         return False
     return np.array_equal(a, b)
-
-
-_prepare = jit("reused", "backend")(prepare)

@@ -8,6 +8,7 @@ from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.compiling import Effort
 from optlik_jax._src.core.deferred import vary_together
 from optlik_jax._src.core.numerics import jit, normalised
 from optlik_jax._src.core.pytree import Pytree, assign, replace
@@ -36,9 +37,13 @@ class Predictor(Pytree):
 
         return self.model.on_usable_rows(of_batch, x, wanted)
 
-    def call(self, function: calls.RowFunction, argument: Any, x: Any) -> Any:
-        """Calls a jitted function of rows, whose first argument holds this predictor."""
-        return calls.over_queries(function, argument, x)
+    def effort(self) -> Effort:
+        """See `Model.effort`."""
+        return self.model.effort()
+
+    def call(self, function: calls.RowFunction, x: Any) -> Any:
+        """Calls a function of this predictor and of rows."""
+        return calls.over_queries(function, self, x)
 
 
 class Classifier(Pytree, saved_as="Classifier"):
@@ -134,9 +139,9 @@ class Classifier(Pytree, saved_as="Classifier"):
 
 
 def run(clf: Classifier, function: calls.RowFunction, x: ArrayLike) -> Any:
-    """Reads the queries, and calls a jitted function of the classifier's predictor."""
-    x, predictor = calls.read_queries(clf.method, clf.samples, x), clf.predictor()
-    return predictor.call(function, predictor, x)
+    """Reads the queries, and calls a function of the classifier's predictor."""
+    x = calls.read_queries(clf.method, clf.samples, x)
+    return clf.predictor().call(function, x)
 
 
 def to_logits(log_likelihood: Array, prior: Array, temperature: Array) -> Array:
@@ -169,18 +174,15 @@ def _traced_frequencies(samples: Samples) -> Array:
     return normalised(blocks.sum(blocks.pack(normalised(samples.weights)[:, None]))[:, 0])
 
 
-@jit()
 def _logits(predictor: Predictor, x: Array, wanted: Array | None) -> Array:
     return predictor.logits(x, wanted)
 
 
-@jit()
 def probabilities(predictor: Predictor, x: Array, wanted: Array | None) -> Array:
     """`predict_proba` for queries that have been read."""
     return bayes.softmax(predictor.logits(x, wanted))
 
 
-@jit()
 def _predict(predictor: Predictor, x: Array, wanted: Array | None) -> Array:
     logits = predictor.logits(x, wanted)
     return jnp.where(jnp.isnan(logits).any(-1), -1, logits.argmax(-1))

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import Backend
+from optlik_jax._src.core.backend import Backend, holding
+from optlik_jax._src.core.compiling import Effort
 from optlik_jax._src.core.numerics import nan_where
 from optlik_jax._src.core.pytree import Pytree, assign, replace
 from optlik_jax._src.data.samples import Samples, are_valid, blocks_of, coordinates
@@ -16,6 +17,8 @@ from optlik_jax._src.methods.base import Batch, Method
 
 # From this many queries in one call, a tree pays for being built.
 _MANY_QUERIES = 2048
+# Glue code that visits no more numbers than this need not be optimised at all.
+_FEW_NUMBERS = 2**19
 
 
 class Prepared(NamedTuple):
@@ -34,6 +37,13 @@ class Model(Pytree):
 
     def __init__(self, method: Method, samples: Samples, prepared: Prepared | None = None) -> None:
         assign(self, method=method, samples=samples, prepared=prepared)
+
+    def effort(self, numbers: int | None = None) -> Effort:
+        """For compiling a call on concrete arrays, whose glue visits this many numbers."""
+        is_ready = self.prepared is not None or numbers is not None
+        if not (is_ready and self.method.runs_on_kernel(holding(self.samples.points))):
+            return Effort.FULL
+        return Effort.LEAST if numbers is not None and numbers <= _FEW_NUMBERS else Effort.LIGHT
 
     def ready_for(self, batch: Batch) -> tuple["Model", Batch]:
         """Prepared, and in the dtype of the data, which parameters and weights follow."""

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.numerics import jit
 from optlik_jax._src.data.samples import require_unsharded
 from optlik_jax._src.inference import calls
 from optlik_jax._src.inference.classifier import Classifier, Predictor, check_classifier
@@ -52,7 +51,6 @@ def support(clf: Classifier, x: Any, k: int = 5) -> Support:
 
 @functools.lru_cache(maxsize=32)
 def _finder(k: int) -> calls.RowFunction:
-    @jit()
     def find(predictor: Predictor, x: Array, wanted: Array | None) -> Support:
         model = predictor.model
         count = min(k, len(model.samples.points))

@@ -141,17 +141,14 @@ def _values(model: Model, x: Array, wanted: Array | None, log: bool) -> Array:
     return values[..., 0] if model.samples.labels is None else values
 
 
-@jit()
 def _likelihood(model: Model, x: Array, wanted: Array | None) -> Array:
     return _values(model, x, wanted, log=False)
 
 
-@jit()
 def _log_likelihood(model: Model, x: Array, wanted: Array | None) -> Array:
     return _values(model, x, wanted, log=True)
 
 
-@jit()
 def _moved_mass(model: Model, x: Array, wanted: Array | None) -> Array:
     def moved(method: Method, samples: Samples, _: Prepared, batch: Batch) -> Array:
         return method.moved_mass(samples, batch.x)

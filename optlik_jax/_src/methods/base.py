@@ -41,6 +41,10 @@ class Method(Pytree):
     def check(self, samples: Samples) -> None:
         """Raises an error if the method does not fit the samples."""
 
+    def runs_on_kernel(self, backend: Backend) -> bool:
+        """Whether the compiled kernel does its work, so that little is left to XLA."""
+        return False
+
     def preparer(self) -> Self:
         """The method without the leaves that `prepare` ignores."""
         return self

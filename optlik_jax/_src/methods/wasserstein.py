@@ -92,6 +92,12 @@ class Wasserstein(BallMethod, saved_as="Wasserstein"):
     def ground_metric(self) -> GroundMetric:
         return self.metric
 
+    def runs_on_kernel(self, backend: Backend) -> bool:
+        return (
+            self.metric.form is not None
+            and dispatch.chosen_solver(self.solver, backend) == "native"
+        )
+
     def preparer(self) -> "Wasserstein":
         return replace(self, radius=None)
 
@@ -100,9 +106,7 @@ class Wasserstein(BallMethod, saved_as="Wasserstein"):
         if form is None:
             return None
         masses, points, index = _masses(samples), self.metric.embed(rows, samples.origin), None
-        if self.solver in ("auto", "native") and (
-            backend is None or dispatch.chosen_solver(self.solver, backend) == "native"
-        ):
+        if self.solver in ("auto", "native") and (backend is None or self.runs_on_kernel(backend)):
             params, blocks = self.metric.parameters(points), blocks_of(samples)
             index = dispatch.build_index(form, points, params, masses.weights, blocks, reused)
         return _Arranged(masses, None if points is rows else points, index)

@@ -12,7 +12,7 @@ from optlik_jax._src.core import backend, checks
 from optlik_jax._src.core.progress import progress_bar
 from optlik_jax._src.data import frames, queries
 from optlik_jax._src.data.samples import num_features
-from optlik_jax._src.inference.calls import read_queries
+from optlik_jax._src.inference.calls import for_concrete, read_queries
 from optlik_jax._src.inference.classifier import Classifier, check_classifier, probabilities
 
 # The default batch has one input or output for this many (query, sample) pairs, at most.
@@ -182,6 +182,7 @@ def _predictions(clf: Classifier, batches: Iterator[np.ndarray], size: int) -> I
     """Starts each batch before waiting for the one before it."""
     running: list[tuple[jax.Array, int]] = []
     predictor = clf.predictor()
+    predict = for_concrete(probabilities, predictor)
 
     def finish(leaving: int) -> Iterator[np.ndarray]:
         while len(running) > leaving:
@@ -193,7 +194,7 @@ def _predictions(clf: Classifier, batches: Iterator[np.ndarray], size: int) -> I
             padded = np.pad(batch, ((0, size - len(batch)), (0, 0)), mode="edge")
             # The transfer starts at once, while the device still works on the batch before.
             rows, wanted = jax.device_put((padded, np.arange(size) < len(batch)))
-            running.append((probabilities(predictor, rows, wanted), len(batch)))
+            running.append((predict(predictor, rows, wanted), len(batch)))
             running[-1][0].copy_to_host_async()
             yield from finish(leaving=1)
     except Exception:

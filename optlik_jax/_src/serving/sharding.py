@@ -10,6 +10,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import Blocks, arrange
+from optlik_jax._src.core.compiling import Effort, jitted
 from optlik_jax._src.core.numerics import jit
 from optlik_jax._src.core.pytree import assemble, fields_of, replace, static
 from optlik_jax._src.data.resizing import map_rows, padded
@@ -33,14 +34,14 @@ class ShardedPredictor(Predictor):
     query_axes: Axes = static()
     sample_axes: Axes = static()
 
-    def call(self, function: calls.RowFunction, argument: Any, x: Any) -> Any:
-        if (
-            isinstance(x, Array)
-            or self.mesh.is_multi_process
-            or jax.sharding.get_abstract_mesh().explicit_axes
-        ):
-            return function(argument, x, None)
-        return calls.over_queries(function, argument, x)
+    def effort(self) -> Effort:
+        return Effort.FULL
+
+    def call(self, function: calls.RowFunction, x: Any) -> Any:
+        is_typed = jax.sharding.get_abstract_mesh().explicit_axes
+        if isinstance(x, Array) or self.mesh.is_multi_process or is_typed:
+            return jitted(function, Effort.FULL)(self, x, None)
+        return super().call(function, x)
 
     def logits(self, x: Array, wanted: Array | None) -> Array:
         rows = x.reshape(-1, x.shape[-1])

@@ -16,6 +16,7 @@ import optax
 from jax import Array, lax
 from tqdm import tqdm
 
+from optlik_jax._src.core.compiling import jitted
 from optlik_jax._src.core.numerics import jit, safe_log
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.samples import num_features
@@ -101,13 +102,17 @@ class Descent:
             model = replace(model, prepared=None)
         return Predictor(model, best.prior, best.temperature), np.array(losses[:-1])
 
-    def judged(self, predictor: Predictor, batch: Minibatch, _: Loss) -> tuple[Array, Array]:
+    def judge(self, like: Predictor) -> Callable[[Predictor, Minibatch, Loss], tuple[Array, Array]]:
         """`objective.judged` by a step that goes nowhere, which saves compiling a program."""
-        change, state = self._initial(predictor)
-        centre = jax.device_put(np.zeros(predictor.prior.shape, batch.rows.x.dtype))
-        still = batch._replace(rows=batch.rows._replace(weights=0 * batch.rows.weights))
+        change, state = self._initial(like)
+        centre = jax.device_put(np.zeros(like.prior.shape, self.objective.rows.x.dtype))
         rates = dict.fromkeys(change, np.float32(0))
-        return self._step(change, state, jax.device_put(predictor), centre, still, rates)[-1][-2:]
+
+        def judged(predictor: Predictor, batch: Minibatch, _: Loss) -> tuple[Array, Array]:
+            still = batch._replace(rows=batch.rows._replace(weights=0 * batch.rows.weights))
+            return self._step(change, state, predictor, centre, still, rates)[-1][-2:]
+
+        return judged
 
     def _initial(self, predictor: Predictor) -> tuple[Change, Any]:
         method, change = predictor.model.method, {}
@@ -126,12 +131,24 @@ class Descent:
         shapes = jax.eval_shape(_DEFAULT_OPTIMIZER.init, change)  # Adam starts from zeros.
         return change, jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
 
-    def _step(self, *arguments: Any) -> Any:
+    def _step(self, change: Change, state: Any, start: Predictor, *rest: Any) -> Any:
         optimizer = _DEFAULT_OPTIMIZER if self.optimizer is None else self.optimizer
         if isinstance(optimizer, optax.MultiSteps):
             optimizer = optimizer.gradient_transformation()
         takes_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs)
-        return _step(*arguments, self.penalty, self.objective.loss, optimizer.update, takes_extras)
+        samples = start.model.samples
+        numbers = samples.points.size + 16 * self.objective.batch_size * samples.num_classes
+        step = jitted(_step, start.model.effort(numbers), "update", "takes_extras")
+        return step(
+            change,
+            state,
+            start,
+            *rest,
+            self.penalty,
+            self.objective.loss,
+            optimizer.update,
+            takes_extras,
+        )
 
 
 @jit("init")
@@ -162,7 +179,6 @@ def _changed(start: Predictor, centre: Array, change: Change) -> Predictor:
     return Predictor(replace(model, method=method), prior, temperature)
 
 
-@jit("update", "takes_extras")
 def _step(
     change: Change,
     state: Any,

@@ -130,9 +130,9 @@ def _repair(estimate: Array, norms: Array, norms_x: Array, exact: DistanceFn) ->
 
 def _chunked(by_feature: Array, backend: Backend) -> Array:
     """Splits the first axis into equal chunks, padded with zeros."""
-    count = -(-len(by_feature) // backend.fused_features)
+    count = 1
     if backend.is_cpu:  # XLA inlines a loop of one step, and then fails to vectorise its body.
-        count = max(count, min(len(by_feature), 2))
+        count = max(-(-len(by_feature) // backend.fused_features), min(len(by_feature), 2))
     padded = jnp.pad(by_feature, [(0, -len(by_feature) % count), (0, 0)])
     return padded.reshape(count, -1, by_feature.shape[1])
 
@@ -143,7 +143,8 @@ def _reduce_in_chunks(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add_chunk(total: Array, chunk: tuple[Array, Array, Array]) -> tuple[Array, None]:
         points, x, scales = chunk
-        if not backend.is_cpu:  # Unrolled, so that it is elementwise and fuses with its reader.
+        if not backend.is_cpu and len(points) <= backend.fused_features:
+            # Unrolled, so that it is elementwise and fuses with its reader.
             terms = (term(p[:, None] - q, s) for p, q, s in zip(points, x, scales, strict=True))
             return functools.reduce(combine, terms, total), None
         terms = term(points[:, :, None] - x[:, None, :], scales.T[:, :, None, None])

@@ -27,7 +27,7 @@ from optlik_jax._src.solvers.knapsack.shortlist import Shortlist, absent
 # In the order of `Form` in csrc/kernel.h.
 _FORMS = (None, forms.L1, forms.L2, forms.LINF, forms.HAMMING, forms.CAPPED, forms.MAPPED)
 # A tree prunes little beyond this many features, and saves little below this many rows.
-_TREE_FEATURES, _TREE_ROWS = 16, 2048
+_TREE_FEATURES, _TREE_ROWS = 24, 2048
 # The rows that each device offers the others, for each query and group.
 _EXCHANGED_ROWS = 256
 
@@ -72,7 +72,12 @@ def pull_back(problem: Problem, solution: Solution, to_cut: Cut, names: list[str
     index, points, params = problem.index, problem.points, problem.params
     assert index is not None and points is not None and params is not None
     operands, mapped = _operands(problem), problem.form is forms.MAPPED
-    like: Any = {"points": operands[-1], "x": operands[0], "params": operands[1], "weights": operands[2]}
+    like: Any = {
+        "points": operands[-1],
+        "x": operands[0],
+        "params": operands[1],
+        "weights": operands[2],
+    }
     needed = {*names, "points", "x"} if mapped and "params" in names else names
     shapes = [
         jax.ShapeDtypeStruct(a.shape if n in needed else (0,), a.dtype) for n, a in like.items()

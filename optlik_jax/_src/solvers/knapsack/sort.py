@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from optlik_jax._src.core.backend import ACCELERATOR
-from optlik_jax._src.core.numerics import from_bits, to_bits
+from optlik_jax._src.core.numerics import from_bits, fused_sum, to_bits
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.tiling import map_tiles, tile_size
 from optlik_jax._src.solvers.knapsack import dense, shortlist
@@ -111,21 +111,24 @@ def _narrow(problem: Problem) -> tuple[Cut, Array]:
 
     def narrowed(queries: Queries) -> tuple[Cut, Array]:
         tile = tile_of(queries)
-        keys, budget = to_bits(jnp.abs(tile.distances)), queries.budget.T
-        infinity = to_bits(jnp.array(jnp.inf, budget.dtype))
-        digits = jnp.arange(1, 2**_BITS_A_PASS, dtype=keys.dtype)[:, None]
+        budget, infinity = queries.budget.T, to_bits(jnp.array(jnp.inf, queries.budget.dtype))
+        # The passes read one array as large as the tile, since a row that is left out costs nothing.
+        distances = jnp.where(tile.weights > 0, jnp.abs(tile.distances), 0)
+        weights = tile.weights if problem.weights is None else blocks.pack(problem.weights[:, None])
+        distances, weights = (a.swapaxes(1, 2)[:, None] for a in (distances, weights))
+        digits = jnp.arange(1, 2**_BITS_A_PASS, dtype=infinity.dtype)[:, None]
 
         def fix_digit(low: Array, shift: Array) -> tuple[Array, None]:
-            probes = jnp.minimum(low[:, None] + (digits << shift), infinity)
-            within = keys[:, :, None] < blocks.spread(probes)
-            costs = blocks.sum(
-                tile.weights[:, :, None] * jnp.where(within, tile.distances[:, :, None], 0)
-            )
-            digit = (costs <= budget[:, None]).sum(1, dtype=keys.dtype)
+            probes = from_bits(jnp.minimum(low[:, None] + (digits << shift), infinity))
+            within = distances < probes[blocks.groups][..., None]
+            by_block = fused_sum(weights * jnp.where(within, distances, 0), 3)
+            digit = (blocks.sum(by_block[:, None]) <= budget[:, None]).sum(1, dtype=low.dtype)
             return jnp.minimum(low + (digit << shift), infinity), None
 
-        shifts = np.arange(0, 8 * keys.dtype.itemsize, _BITS_A_PASS, dtype=keys.dtype)[::-1]
-        low, _ = lax.scan(fix_digit, jnp.zeros(budget.shape, keys.dtype), shifts)
+        shifts = np.arange(0, 8 * infinity.dtype.itemsize - 1, _BITS_A_PASS, dtype=infinity.dtype)[
+            ::-1
+        ]
+        low, _ = lax.scan(fix_digit, jnp.zeros(budget.shape, infinity.dtype), shifts)
         return dense.cut_at(tile, from_bits(low))
 
     def on_tile(queries: Queries) -> tuple[Cut, Array]:

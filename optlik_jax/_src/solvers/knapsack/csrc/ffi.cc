@@ -66,26 +66,26 @@ Problem<T> read_problem(const Call& call, Form form) {
           call.in<T>(2),
           weights.size() == 2,
           call.in<int32_t>(3),
- call.weightless};
+          call.weightless};
 }
 
 template <typename T>
 void solve(const Call& call, Form form) {
-  Solution<T> solution{call.out<T>(0), call.out<T>(1),       call.out<T>(2),
-                       call.out<T>(3), call.out<int32_t>(4), call.out<int32_t>(5),
-                       call.out<T>(6), call.result(6).dimensions()[2], call.ranked};
+  Solution<T> solution{
+      call.out<T>(0),       call.out<T>(1),       call.out<T>(2), call.out<T>(3),
+      call.out<int32_t>(4), call.out<int32_t>(5), call.out<T>(6), call.result(6).dimensions()[2],
+      call.ranked};
   Kernel<T>::solve(read_problem<T>(call, form), call.in<T>(9), solution, call.threads);
 }
 
 template <typename T>
 void pull_back(const Call& call, Form form) {
-  Solution<T> solution{call.in<T>(9),  call.in<T>(10),        call.in<T>(11),
+  Solution<T> solution{call.in<T>(9),  call.in<T>(10),       call.in<T>(11),
                        call.in<T>(12), call.in<int32_t>(13), call.in<int32_t>(14),
-                       call.in<T>(15), call.size(15, 2), false};
-  Kernel<T>::pull_back(read_problem<T>(call, form), solution,
-                       {call.in<T>(16), call.in<T>(17), call.in<T>(18)},
-                       {call.out<T>(0), call.out<T>(1), call.out<T>(2), call.out<T>(3)},
-                       call.threads);
+                       call.in<T>(15), call.size(15, 2),     false};
+  Kernel<T>::pull_back(
+      read_problem<T>(call, form), solution, {call.in<T>(16), call.in<T>(17), call.in<T>(18)},
+      {call.out<T>(0), call.out<T>(1), call.out<T>(2), call.out<T>(3)}, call.threads);
 }
 
 template <typename T>
@@ -127,7 +127,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(optlik_handler, optlik::handle,
                                   .RemainingArgs()
                                   .RemainingRets()
                                   .Attr<std::string_view>("operation")
-                                  .Attr<int64_t>("option").Attr<bool>("weightless").Attr<bool>("ranked"));
+                                  .Attr<int64_t>("option")
+                                  .Attr<bool>("weightless")
+                                  .Attr<bool>("ranked"));
 
 // Changes with the operands, so that Python never calls a library left by another release.
 extern "C" int optlik_interface() { return 1; }

@@ -41,7 +41,11 @@ template <typename T>
 class IndexBuilder {
  public:
   IndexBuilder(const T* points, int64_t width, const T* scale, int32_t* slots, T* panels, T* boxes)
-      : points_(points), width_(width), scale_(scale), slots_(slots), panels_(panels),
+      : points_(points),
+        width_(width),
+        scale_(scale),
+        slots_(slots),
+        panels_(panels),
         boxes_(boxes) {}
 
   void build(const Layout& layout, const Threads& threads) {

@@ -27,12 +27,17 @@ class Measure {
   static constexpr int kTile = 8 / kVectors;
 
   explicit Measure(const Problem<T>& problem)
-      : problem_(problem), features_(problem.width / F::kParts), scale_(problem.scale),
-        second_scale_(problem.scale + (F::kScales - 1) * problem.width), two_scaled_(features_) {
+      : problem_(problem),
+        features_(problem.width / F::kParts),
+        scale_(problem.scale),
+        second_scale_(problem.scale + (F::kScales - 1) * problem.width),
+        two_scaled_(features_) {
     while (two_scaled_ > 0 && second_scale_[two_scaled_ - 1] == 0) --two_scaled_;
   }
 
-  const T* panel(int64_t block) const { return problem_.index.panels + block * problem_.width * kBlock; }
+  const T* panel(int64_t block) const {
+    return problem_.index.panels + block * problem_.width * kBlock;
+  }
   const int32_t* slots(int64_t block) const { return problem_.layout.slots + block * kBlock; }
   const T* point(int64_t row) const { return problem_.points + row * problem_.width; }
 
@@ -55,13 +60,23 @@ class Measure {
     int near = 0, q = 0;
     for (; q + kTile <= count; q += kTile) {
       prefetch(next, q, kTile, count);
-      near += tile<kTile>(panel(block), slots(block), queries + q);
+      const T* points = panel(block);
+      const int32_t* rows = slots(block);
+      near += tile<1, kTile>(&points, &rows, queries + q);
     }
     for (; q < count; ++q) prefetch(next, q, 1, count), near += this->block(block, queries[q]);
     return near;
   }
 
   int block(int64_t block, Query<T> query) const { return one(panel(block), slots(block), query); }
+
+  // Offers `kTile` blocks to one query.
+  void blocks(const int64_t* blocks, Query<T> query) const {
+    const T* points[kTile];
+    const int32_t* rows[kTile];
+    for (int i = 0; i < kTile; ++i) points[i] = panel(blocks[i]), rows[i] = slots(blocks[i]);
+    tile<kTile, 1>(points, rows, &query);
+  }
 
   // Offers up to a block of rows from anywhere.
   void rows(int32_t* rows, int count, Query<T> query) {
@@ -86,22 +101,26 @@ class Measure {
       }
     }
     // A single number need not round as a vector's lanes do.
-    for (int side : {0, 1}) keys[side] *= 1 - 2 * std::numeric_limits<T>::epsilon() * T(features_ + 8);
+    for (int side : {0, 1})
+      keys[side] *= 1 - 2 * std::numeric_limits<T>::epsilon() * T(features_ + 8);
   }
 
  private:
   __attribute__((noinline)) int one(const T* points, const int32_t* slots, Query<T> query) const {
-    return tile<1>(points, slots, &query);
+    return tile<1, 1>(&points, &slots, &query);
   }
 
-  template <int R>
-  OPTLIK_INLINE int tile(const T* points, const int32_t* slots, const Query<T>* queries) const {
+  // Several blocks for one query, or one block for several.
+  template <int Blocks, int Queries>
+  OPTLIK_INLINE int tile(const T* const* points, const int32_t* const* slots,
+                         const Query<T>* queries) const {
+    constexpr int R = Blocks * Queries;
     V keys[R][kVectors] = {};
     if constexpr (F::kScales == 2) {
-      add<F>(keys, points, queries, 0, two_scaled_);
-      add<L1>(keys, points, queries, two_scaled_, features_);
+      add<F, Blocks, Queries>(keys, points, queries, 0, two_scaled_);
+      add<L1, Blocks, Queries>(keys, points, queries, two_scaled_, features_);
     } else {
-      add<F>(keys, points, queries, 0, features_);
+      add<F, Blocks, Queries>(keys, points, queries, 0, features_);
     }
     unsigned near = 0;
     T found[R][kBlock];
@@ -110,30 +129,31 @@ class Measure {
       unsigned bits = 0;
       OPTLIK_UNROLL
       for (int v = 0; v < kVectors; ++v) {
-        bits |= under(keys[r][v], splat<V>(key_limit(queries[r])));
+        bits |= under(keys[r][v], splat<V>(key_limit(queries[r % Queries])));
         store(found[r] + v * kLanes<T>, keys[r][v]);
       }
       near |= unsigned(bits != 0) << r;
     }
     for (unsigned rest = near; rest; rest &= rest - 1) {
       int r = __builtin_ctz(rest);
-      offer(found[r], slots, *queries[r].selection);
+      offer(found[r], slots[r % Blocks], *queries[r % Queries].selection);
     }
     return __builtin_popcount(near);
   }
 
-  template <typename Term, int R>
-  OPTLIK_INLINE void add(V (&keys)[R][kVectors], const T* points, const Query<T>* queries, int64_t begin, int64_t end) const {
+  template <typename Term, int Blocks, int Queries, int R>
+  OPTLIK_INLINE void add(V (&keys)[R][kVectors], const T* const* points, const Query<T>* queries,
+                         int64_t begin, int64_t end) const {
     for (int64_t f = begin; f < end; ++f) {
       V scale = splat<V>(scale_[f]), second_scale = splat<V>(second_scale_[f]);
       OPTLIK_UNROLL
       for (int r = 0; r < R; ++r) {
         OPTLIK_UNROLL
         for (int v = 0; v < kVectors; ++v) {
-          const T* at = points + f * kBlock + v * kLanes<T>;
-          V difference = load<V>(at) - queries[r].x[f];
+          const T* at = points[r % Blocks] + f * kBlock + v * kLanes<T>;
+          V difference = load<V>(at) - queries[r % Queries].x[f];
           if constexpr (F::kParts == 2) {
-            difference += load<V>(at + features_ * kBlock) - queries[r].x[features_ + f];
+            difference += load<V>(at + features_ * kBlock) - queries[r % Queries].x[features_ + f];
           }
           keys[r][v] = Term::add(keys[r][v], difference, scale, second_scale);
         }
@@ -141,7 +161,8 @@ class Measure {
     }
   }
 
-  __attribute__((noinline)) static void offer(T* keys, const int32_t* slots, Selection<T>& selection) {
+  __attribute__((noinline)) static void offer(T* keys, const int32_t* slots,
+                                              Selection<T>& selection) {
     unsigned bits = 0;
     OPTLIK_UNROLL
     for (int i = 0; i < kBlock; i += kLanes<T>) {

@@ -22,11 +22,17 @@ class PullBack {
   };
 
  public:
-  PullBack(const Problem<T>& problem, const Solution<T>& solution,
-           const Cotangents<T>& cotangents, const Gradients<T>& gradients)
-      : problem_(problem), points_(problem.points), solution_(solution), cotangents_(cotangents),
-        gradients_(gradients), groups_(problem.layout.num_groups), width_(problem.width),
-        features_(problem.width / F::kParts), spans_(group_spans(problem.layout)) {}
+  PullBack(const Problem<T>& problem, const Solution<T>& solution, const Cotangents<T>& cotangents,
+           const Gradients<T>& gradients)
+      : problem_(problem),
+        points_(problem.points),
+        solution_(solution),
+        cotangents_(cotangents),
+        gradients_(gradients),
+        groups_(problem.layout.num_groups),
+        width_(problem.width),
+        features_(problem.width / F::kParts),
+        spans_(group_spans(problem.layout)) {}
 
   void run(const Threads& threads) {
     if (gradients_.points) std::fill_n(gradients_.points, problem_.rows * width_, T{});

@@ -33,7 +33,8 @@ class Screen {
       for_lanes<T>(features_, [&](int64_t f, auto lanes) {
         using V = decltype(lanes);
         V x = load<V>(queries[q] + f);
-        store(&low_[f], smaller(x, load<V>(&low_[f]))), store(&high[f], larger(x, load<V>(&high[f])));
+        store(&low_[f], smaller(x, load<V>(&low_[f]))),
+            store(&high[f], larger(x, load<V>(&high[f])));
       });
     }
     T widest = 0, check = 0;
@@ -45,7 +46,8 @@ class Screen {
       low_[f] = low - margin, range += 2 * margin;
       widest = larger(widest, range * scale_[f]), check += range * scale_[f];
     }
-    steps_ = T(F::kSquared ? std::min(32767.0, std::floor(std::sqrt(0x1p29 / double(features_)))) : kSteps);
+    steps_ = T(F::kSquared ? std::min(32767.0, std::floor(std::sqrt(0x1p29 / double(features_))))
+                           : kSteps);
     steps_a_unit_ = steps_ / widest;
     for (int64_t f = 0; f < features_; ++f) check += gain_[f] = scale_[f] * steps_a_unit_;
     if (!(std::isfinite(check) && steps_a_unit_ < T(1e12) && features_ < 1 << 16)) return false;
@@ -66,8 +68,10 @@ class Screen {
 
   // No row within this distance has a larger key. NaN stands for no limit.
   int32_t bound(T distance) const {
-    double count = double(features_), rounding = 2 * std::numeric_limits<T>::epsilon() * (count + 8);
-    double steps = distance * (1 + rounding) * steps_a_unit_ + 1.02 * (F::kSquared ? std::sqrt(count) : count);
+    double count = double(features_),
+           rounding = 2 * std::numeric_limits<T>::epsilon() * (count + 8);
+    double steps =
+        distance * (1 + rounding) * steps_a_unit_ + 1.02 * (F::kSquared ? std::sqrt(count) : count);
     double key = F::kSquared ? steps * steps : steps;
     return key < kNoBound ? int32_t(key) : kNoBound;
   }
@@ -90,7 +94,8 @@ class Screen {
       }
       OPTLIK_UNROLL
       for (int v = 0; v < kVectors; ++v) {
-        Ints even = truncated(cells[0] + v * kLanes<int32_t>), odd = truncated(cells[1] + v * kLanes<int32_t>);
+        Ints even = truncated(cells[0] + v * kLanes<int32_t>),
+             odd = truncated(cells[1] + v * kLanes<int32_t>);
         Ints both = even | odd << 16;
         store(&points_[pair * kBlock + v * kLanes<int32_t>], both);
         terms[v] += F::kSquared ? pair_products(both, both) : even + odd;
@@ -115,7 +120,8 @@ class Screen {
           for (int v = 0; v < kVectors; ++v) {
             Ints point = load<Ints>(points + pair * kBlock + v * kLanes<int32_t>);
             Ints x = splat<Ints>(queries[pair * kTile + r]);
-            sums[r][v] = wrapping_add(sums[r][v], F::kSquared ? pair_products(point, x) : pair_maxima(point, x));
+            sums[r][v] = wrapping_add(
+                sums[r][v], F::kSquared ? pair_products(point, x) : pair_maxima(point, x));
           }
         }
       }

@@ -96,7 +96,10 @@ class PointSearch : public Search<T> {
 
  public:
   explicit PointSearch(const Problem<T>& problem)
-      : boxes_(problem.index.boxes), width_(problem.width), measure_(problem), sieve_(problem, measure_) {}
+      : boxes_(problem.index.boxes),
+        width_(problem.width),
+        measure_(problem),
+        sieve_(problem, measure_) {}
 
   void run(Span span, Query<T>* queries, int count) override {
     Query<T> unpruned[kBatch];
@@ -106,16 +109,35 @@ class PointSearch : public Search<T> {
     for (int q = 0; q < count; ++q) {
       if (!try_tree(span, queries[q], allowed)) unpruned[left++] = queries[q];
     }
-    if (left > 0) scan(span, unpruned, left);
+    if (left == 1) scan_alone(span, unpruned[0]);
+    if (left > 1) scan(span, unpruned, left);
   }
 
  private:
+  // Runs of adjacent blocks, since a lone query reads each only once and waits for memory.
+  void scan_alone(Span span, Query<T> query) const {
+    constexpr int kTile = Measure<T, F>::kTile, kRun = 8;
+    Span runs{0, span.size() / (kTile * kRun)};
+    ScatteredOrder order(runs);
+    for (int64_t i = 0, run = 0; i < runs.end; ++i, run = order.after(run)) {
+      for (int step = 0; step < kRun; ++step) {
+        int64_t blocks[kTile];
+        for (int j = 0; j < kTile; ++j) blocks[j] = span.begin + (run * kTile + j) * kRun + step;
+        measure_.blocks(blocks, query);
+      }
+    }
+    for (int64_t block = span.begin + runs.end * kTile * kRun; block < span.end; ++block) {
+      measure_.block(block, query);
+    }
+  }
+
   void scan(Span span, const Query<T>* queries, int count) {
     ScatteredOrder order(span);
     int64_t done = 0, block = span.begin, measured_until = 0;
     bool screens = false, sifting = false;
     if constexpr (F::kScreened) {
-      screens = count >= kScreenedQueries && span.size() >= kScreenedBlocks && sieve_.begin(queries, count, block);
+      screens = count >= kScreenedQueries && span.size() >= kScreenedBlocks &&
+                sieve_.begin(queries, count, block);
       if (screens && seeding_.allows()) done = seed(span, order, block, queries, count);
     }
     for (float share_near = done ? 0 : 1; done < span.size(); ++done) {
@@ -138,7 +160,8 @@ class PointSearch : public Search<T> {
   }
 
   // Returns how many blocks are done, and moves `block` past them.
-  int64_t seed(Span span, ScatteredOrder order, int64_t& block, const Query<T>* queries, int count) {
+  int64_t seed(Span span, ScatteredOrder order, int64_t& block, const Query<T>* queries,
+               int count) {
     constexpr int kMost = Sieve<T, F>::kSeedBlocks;
     int64_t blocks[2 * kMost + 1] = {block};
     int size = span.size() <= 2 * kMost ? int(span.size()) : kMost;
@@ -184,9 +207,8 @@ template <typename T>
 std::unique_ptr<Search<T>> make_search(const Problem<T>& problem) {
   if (problem.form == Form::kGiven) return std::make_unique<GivenSearch<T>>(problem.layout);
   std::unique_ptr<Search<T>> search;
-  with_form(problem, [&](auto form) {
-    search = std::make_unique<PointSearch<T, decltype(form)>>(problem);
-  });
+  with_form(problem,
+            [&](auto form) { search = std::make_unique<PointSearch<T, decltype(form)>>(problem); });
   return search;
 }
 

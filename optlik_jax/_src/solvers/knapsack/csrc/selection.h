@@ -139,7 +139,8 @@ class Selection {
     std::vector<std::tuple<T, T, int32_t>> movers;
     for (int64_t i = 0; i < size; ++i) {
       T mass = distances[i] < cut.threshold ? weights[i] : weights[i] * share;
-      if (distances[i] <= cut.threshold && mass > 0) movers.emplace_back(-mass, distances[i], rows[i]);
+      if (distances[i] <= cut.threshold && mass > 0)
+        movers.emplace_back(-mass, distances[i], rows[i]);
     }
     size = std::min<int64_t>(count, movers.size());
     std::partial_sort(movers.begin(), movers.begin() + size, movers.end());

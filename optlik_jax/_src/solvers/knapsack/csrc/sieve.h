@@ -96,7 +96,9 @@ class Sieve {
     }
     bounds_[q] = screen_.bound(selection.limit);
     // The next query probably needs about as many.
-    wanted_ = kBlock * int(ceil_div(std::min<int64_t>(selection.size + selection.size / 8 + 2, kMostSeeds), kBlock));
+    wanted_ = kBlock *
+              int(ceil_div(std::min<int64_t>(selection.size + selection.size / 8 + 2, kMostSeeds),
+                           kBlock));
     return true;
   }
 
@@ -111,7 +113,8 @@ class Sieve {
     auto higher = [](int32_t a, int32_t b) { return larger(a, b); };
     // Each lane has a row at or below its minimum, which often is a close start.
     int32_t low = fold<int32_t>(least, lower) - 1, high = fold<int32_t>(most, higher);
-    for (int32_t probe = fold<int32_t>(least, higher); high - low > 1; probe = low + (high - low) / 2) {
+    for (int32_t probe = fold<int32_t>(least, higher); high - low > 1;
+         probe = low + (high - low) / 2) {
       Ints below{};
       for (int i = 0; i < size; i += kInts) below -= load<Ints>(keys + i) <= probe;
       int count = sum<int32_t>(below);

@@ -43,8 +43,11 @@ template <typename T>
 class Solver {
  public:
   Solver(const Problem<T>& problem, const T* budget, const Solution<T>& solution)
-      : problem_(problem), budget_(budget), solution_(solution),
-        groups_(problem.layout.num_groups), spans_(group_spans(problem.layout)) {}
+      : problem_(problem),
+        budget_(budget),
+        solution_(solution),
+        groups_(problem.layout.num_groups),
+        spans_(group_spans(problem.layout)) {}
 
   void run(const Threads& threads) {
     int64_t features = problem_.form == Form::kGiven ? 1 : problem_.width;
@@ -114,7 +117,8 @@ class Solver {
     int32_t* rows = solution_.rows + at * room;
     T* distances = solution_.distances + at * room;
     for (int64_t i = 0; room > 0 && selection && i < selection->size; ++i) {
-      if (count < room) rows[count] = selection->rows[i], distances[count] = selection->distances[i];
+      if (count < room)
+        rows[count] = selection->rows[i], distances[count] = selection->distances[i];
       count += selection->distances[i] <= cut.threshold;
     }
     solution_.counts[at] = int32_t(count);

@@ -1,0 +1,41 @@
+"""Compiles with less effort the programs whose real work is done by the CPU kernel.
+
+What XLA generates around the kernel is glue, and compiling it in full is most of a first `fit`. The
+options belong to each program, so no setting of JAX changes.
+"""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from optlik_jax._src.core.numerics import with_usual_promotion
+
+
+class Effort(enum.Enum):
+    """How hard the compiler works. Each value holds XLA's options."""
+
+    FULL = ()
+    LIGHT = (("xla_cpu_use_fusion_emitters", False), ("xla_llvm_disable_expensive_passes", True))
+    LEAST = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
+
+
+@functools.cache
+def jitted(function: Callable[..., Any], effort: Effort, *static: str) -> Callable[..., Any]:
+    """`numerics.jit`. Below full effort it cannot be called inside another trace."""
+    options = {name: value for name, value in effort.value if _is_known(name, value)}
+    return jax.jit(
+        with_usual_promotion(function), static_argnames=static, compiler_options=options or None
+    )
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,34 @@
+"""These fixtures are permanent. Add others for a new format; never regenerate them."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import FIXTURES
+
+import optlik_jax as ol
+
+PICKLES = json.loads((FIXTURES / "pickles" / "expected.json").read_text())
+VERSION_2 = json.loads((FIXTURES / "v2" / "expected.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore:.*(feature names|unpickle estimator)")
+@pytest.mark.parametrize("name", PICKLES)
+def test_version_1_pickles_predict_as_they_did_and_survive_another(name):
+    model = pickle.loads((FIXTURES / "pickles" / f"{name}.pkl").read_bytes())
+    again, x = pickle.dumps(model), np.array(PICKLES[name]["x"])
+    assert b"_src" not in again
+    assert_allclose(model.predict_proba(x), PICKLES[name]["probabilities"], rtol=1e-4, atol=1e-8)
+    assert_array_equal(pickle.loads(again).predict_proba(x), model.predict_proba(x))
+    assert not hasattr(model, "get_params") or model.get_params()["class_weight"] is None
+
+
+@pytest.mark.filterwarnings("ignore:.*unpickle estimator")
+@pytest.mark.parametrize("name", VERSION_2)
+def test_version_2_files_and_pickles_predict_as_they_did(name):
+    path, x = FIXTURES / "v2" / name, pd.DataFrame(VERSION_2[name]["x"])
+    model = ol.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    assert_allclose(model.predict_proba(x), VERSION_2[name]["probabilities"], rtol=1e-3, atol=1e-6)

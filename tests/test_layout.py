@@ -1,0 +1,55 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+SOURCE = Path(__file__).parent.parent / "optlik_jax" / "_src"
+LAYERS = [
+    "core",
+    "solvers",
+    "data metrics",
+    "methods",
+    "inference",
+    "tuning",
+    "serving fitting",
+    "storage",
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
+MODULES = [path for path in sorted(SOURCE.parent.rglob("*.py")) if path.stat().st_size]
+# NamedTuple's own methods.
+NOT_PRIVATE = {"_replace", "_asdict", "_make"}
+
+
+def nodes(path, kind):
+    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kind)]
+
+
+def test_every_module_lies_in_a_layer():
+    assert {p.relative_to(SOURCE).parts[0] for p in MODULES if SOURCE in p.parents} == set(HEIGHT)
+
+
+def test_imports_point_down():
+    for path in (path for path in MODULES if SOURCE in path.parents):
+        own = path.relative_to(SOURCE).parts[0]
+        for node in nodes(path, ast.ImportFrom):
+            if node.module.startswith("optlik_jax"):
+                layer = node.module.split(".")[2]
+                assert layer == own or HEIGHT[layer] < HEIGHT[own], (path.name, node.module)
+
+
+@pytest.mark.parametrize("path", MODULES, ids=lambda path: path.stem)
+def test_private_names_stay_in_their_module(path):
+    defined = {node.name for node in nodes(path, ast.FunctionDef)}
+    defined |= {node.attr for node in nodes(path, ast.Attribute) if isinstance(node.ctx, ast.Store)}
+    used = {node.attr for node in nodes(path, ast.Attribute)} - defined - NOT_PRIVATE
+    used |= {alias.name for node in nodes(path, ast.ImportFrom) for alias in node.names}
+    assert not [name for name in used if re.match("_[^_]", name)]
+    assert "jax._src" not in path.read_text().replace("optlik_jax._src", "")
+
+
+def test_one_place_asks_for_the_platform():
+    asks = re.compile(r"default_backend|platform_dependent|\.platform\b")
+    assert [path.name for path in MODULES if asks.search(path.read_text())] == ["backend.py"]
