@@ -150,9 +150,9 @@ def test_what_is_prepared_never_outlives_a_change():
     assert_allclose(
         doubled.logits(X), ol.Classifier(clf.method, ol.Samples(2 * POINTS, LABELS)).logits(X)
     )
-    mapped = [ol.Wasserstein(0.5, ol.Mahalanobis(size * np.eye(12))) for size in (1, 2)]
+    mapped = [ol.Wasserstein(0.5 * size, ol.Mahalanobis(size * np.eye(12))) for size in (1, 2)]
     near, far = (ol.likelihood(method, clf.samples, X) for method in mapped)
-    assert_allclose(far, near / 2, rtol=0.1)
+    assert_allclose(far, near, rtol=1e-5)
     assert_array_equal(clf.logits(X), before)
 
 

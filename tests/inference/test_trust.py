@@ -101,11 +101,11 @@ def test_added_rows_equal_rows_that_were_there_from_the_start():
 
 def test_adding_one_row_at_a_time_compiles_nothing(compilations):
     clf = CLASSIFIER
-    clf.predict(X[:1])
+    ol.support(clf, X[:1])
     compilations.clear()
     for row in range(100, 120):
         clf = ol.add_samples(clf, X[row], Y[row])
-        assert clf.predict(X[row : row + 1]) == Y[row]
+        assert np.asarray(ol.support(clf, X[row : row + 1]).rows)[0, Y[row], 0] == row
     assert not compilations
 
 

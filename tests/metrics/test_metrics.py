@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
 
-pytestmark = pytest.mark.kernels
+OPTIMISED = True  # The answers must survive what XLA does for a user.
 
 
 def weighted_norm(scale, a, b):

@@ -81,7 +81,8 @@ def dual_gradients(points, x, radius):
         ordered, (ordered.cumsum(1) <= radius * len(points)).sum(1)[:, None], 1
     )
     moved = (distances < tau) / len(points)
-    moved += (distances == tau) * (radius - (moved * distances).sum(1, keepdims=True)) / tau
+    tied = distances == tau
+    moved += tied / tied.sum(1, keepdims=True) * (radius - (moved * distances).sum(1, keepdims=True)) / tau
     slopes = (moved / tau)[..., None] * signs
     return -slopes.sum(1), slopes.sum(0)
 

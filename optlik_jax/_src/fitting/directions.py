@@ -102,7 +102,8 @@ def interactions(
     padding = ((0, min(standard_size(len(chosen)), wanted) - len(chosen)), (0, 0))
     fields = {"landmarks": np.pad(landmarks, padding), "mixing": np.pad(found.weights, padding)}
     by_fold = _coordinates(near, found.by_fold.astype(near.dtype))
-    return Directions(fields | {"widths": widths}, by_fold, (count,), found.explained)
+    # With more classes than directions, these few fold distant classes onto each other.
+    return Directions(fields | {"widths": widths}, by_fold, (count,), found.explained * found.kept**2)
 
 
 def no_directions(rows: TrainingRows, **fields: np.ndarray) -> Directions:
@@ -113,7 +114,7 @@ def no_directions(rows: TrainingRows, **fields: np.ndarray) -> Directions:
 
 def ordering_keys(expanded: Expanded) -> np.ndarray:
     """A number for each row that depends on no seed, unit or order of the columns."""
-    return np.sin(expanded.smooth + 1).sum(1, dtype=np.float64).round(3)
+    return np.sin(expanded.smooth + 1).sum(1, dtype=np.float64).round(9)
 
 
 def _coordinates(terms: np.ndarray, by_fold: np.ndarray) -> np.ndarray:

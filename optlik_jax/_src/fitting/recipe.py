@@ -157,7 +157,7 @@ def _typical_distance(predictor: Predictor, x: np.ndarray) -> float:
 
 def _typical_between(scales: np.ndarray, x: np.ndarray) -> float:
     """`start.typical_distance` for `Capped`, in NumPy, which saves compiling a program."""
-    x = start.some_rows(x[np.argsort(np.sin(x).sum(1).round(2), kind="stable")])
+    x = start.some_rows(x[np.argsort(np.sin(x).sum(1, dtype=np.float64), kind="stable")])
     gaps = (np.abs(row - x[:i]) for i, row in enumerate(x))
     return start.typical(
         np.concatenate([t @ scales[0] + np.minimum(t, CAP) @ scales[1] for t in gaps])

@@ -18,11 +18,13 @@ class Discriminants(NamedTuple):
         weights: `[P, k]`, from the terms to the directions.
         by_fold: `[folds, P, k]`, the same when fitted without each fold.
         explained: the share of the indicators' variance that it predicts in held-out rows.
+        kept: the share of its predictions' variance that lies in these directions.
     """
 
     weights: np.ndarray
     by_fold: np.ndarray
     explained: float
+    kept: float
 
 
 def discriminants(
@@ -34,7 +36,7 @@ def discriminants(
     if penalty is None and terms.shape[1] > 1.5 * len(terms):
         axes, reduced = np.linalg.qr((terms - mean).T)  # The solution lies in the rows' span.
         found = discriminants(reduced.T, rows, count, power)
-        return Discriminants(axes @ found.weights, axes @ found.by_fold, found.explained)
+        return found._replace(weights=axes @ found.weights, by_fold=axes @ found.by_fold)
 
     indicators, root = (
         rows.labels[:, None] == np.unique(rows.labels),
@@ -77,4 +79,5 @@ def discriminants(
     rotation = np.pad(rotation, ((0, 0), (0, count - rotation.shape[1])))  # Classes may be empty.
     by_fold = np.stack([solve(power, fold) @ rotation for fold in range(len(members))])
     total = sum(np.square(targets[members[fold]]).sum() for fold in judges)
-    return Discriminants(weights @ rotation, by_fold, gain(power) / total)
+    kept = variances[-count:].sum() / max(variances.sum(), 1e-12)
+    return Discriminants(weights @ rotation, by_fold, gain(power) / total, kept)
