@@ -1,57 +1,54 @@
-"""`fit` on the paper's data sets with one step of its recipe removed at a time."""
+"""`fit` on the 12 tables and the paper's data, with one stage or cost of its recipe removed."""
 
-import contextlib
-from unittest import mock
+import functools
 
 import numpy as np
 from accuracy import evaluate
-from common import data_parser, header, read_datasets, row
-from peers import optimistic
+from common import data_parser, header, read_datasets, row, splits
+from tables import TABLES, table_splits
+from tqdm import tqdm
 
-from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.fitting import embedding, fit
-
-
-def changed_embedding(change):
-    return mock.patch.object(fit, "embed", lambda *given: change(embedding.embed(*given)))
-
-
-def no_discriminants(found):
-    scale = found.metric.scale.at[len(found.metric.centre) :].set(0)
-    return found._replace(metric=replace(found.metric, scale=scale))
+from optlik_jax._src.fitting import directions
+from optlik_jax._src.fitting.fit import read_samples
+from optlik_jax._src.fitting.recipe import Recipe
+from optlik_jax._src.fitting.training import Penalties
 
 
-def no_ranks(column, weights, ranks=embedding._ranks):
-    knots, factor = ranks(column, weights)[0], embedding.inverse_spreads(column, weights)
-    return knots, knots * factor, column * factor
+def no_additive(columns, expanded, rows, count):
+    return directions.additive(columns, expanded, rows, count=0)
 
 
-def no_mismatch_cost(found):
-    """Stretches the embedding until the fixed cost of a mismatch is negligible."""
-    metric = found.metric
-    metric = replace(metric, inverse_spread=1e3 * metric.inverse_spread, ranks=1e3 * metric.ranks)
-    return embedding.Embedding(metric, 1e3 * found.points, 1e3 * found.queries)
-
-
-VARIANTS = {
-    "nothing": contextlib.nullcontext(),
-    "ranks": mock.patch.object(embedding, "_ranks", no_ranks),
-    "discriminants": changed_embedding(no_discriminants),
-    "mismatch cost": changed_embedding(no_mismatch_cost),
-    "scale penalty": mock.patch.object(fit, "_SCALE_PENALTY", 0.0),
-    "radii per class": mock.patch.object(fit, "_RADIUS_PENALTY", 1e6),
-    "label smoothing": mock.patch.object(fit, "_LABEL_SMOOTHING", 0.0),
+RECIPES = {
+    "nothing": Recipe(),
+    "additive directions": Recipe(additive=no_additive),
+    "each column's own effect": Recipe(
+        additive=functools.partial(directions.additive, most_effects=0)
+    ),
+    "interactions": Recipe(interactions=lambda _, __, rows, ___: directions.no_directions(rows)),
+    "mismatch cost": Recipe(mismatch_cost=0.0),
+    "floor": Recipe(floor=0.0),
+    "scale penalty": Recipe(penalties=Penalties(scales=0.0)),
+    "descent": Recipe(descend=lambda _, first: first.predictor),
 }
+
+
+def predictions(recipe, x, y, x_test):
+    samples, takes_gaps = read_samples(x, y)
+    rng, bar = np.random.default_rng(0), tqdm(disable=True)
+    return recipe.learn(samples, None, None, takes_gaps, rng, bar).predict_proba(x_test)
 
 
 def main():
     args = data_parser(__doc__).parse_args()
-    datasets = read_datasets(args.folder).values()
-    header("removed", "ROC AUC", "log loss")
-    for name, variant in VARIANTS.items():
-        with variant:
-            auc, loss = np.mean([evaluate(optimistic, data, args.splits) for data in datasets], 0)
-        row(name, f"{auc:.2f}", f"{loss:.4f}")
+    suites = {
+        "12 tables": [table_splits(name) for name in TABLES],
+        "the paper's sets": [splits(*d, args.splits) for d in read_datasets(args.folder).values()],
+    }
+    header("removed", *suites)
+    for name, recipe in RECIPES.items():
+        model = functools.partial(predictions, recipe)
+        means = [np.mean([evaluate(model, part) for part in s], 0) for s in suites.values()]
+        row(name, *(f"{auc:.2f} / {loss:.4f}" for auc, loss in means))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The first `fit` and prediction in a new process, beside CatBoost, and on wide rows beside an SVM."""
+"""The first `fit` and prediction in a new process, beside CatBoost, and an SVM on wide rows."""
 
 import argparse
 import time

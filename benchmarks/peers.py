@@ -51,21 +51,22 @@ def words_for_gaps(frame):
     return frame.assign(**text.astype(object).fillna("gap").astype(str))
 
 
-def behind_one_hot(peer):
+def one_hot_encoder(x):
     """Median imputation with indicators, standardisation, and one-hot columns for 20 levels."""
+    numbers = make_pipeline(SimpleImputer(strategy="median", add_indicator=True), StandardScaler())
+    levels = OneHotEncoder(
+        max_categories=20, handle_unknown="infrequent_if_exist", sparse_output=False
+    )
+    encoder = make_column_transformer(
+        (numbers, make_column_selector(dtype_include="number")), remainder=levels
+    ).fit(words_for_gaps(x))
+    return lambda frame: encoder.transform(words_for_gaps(frame))
 
+
+def behind_one_hot(peer):
     def encoded(x, y, x_test):
-        numbers = make_pipeline(
-            SimpleImputer(strategy="median", add_indicator=True), StandardScaler()
-        )
-        levels = OneHotEncoder(
-            max_categories=20, handle_unknown="infrequent_if_exist", sparse_output=False
-        )
-        encoder = make_column_transformer(
-            (numbers, make_column_selector(dtype_include="number")), remainder=levels
-        )
-        x, x_test = words_for_gaps(x), words_for_gaps(x_test)
-        return peer(encoder.fit_transform(x), y, encoder.transform(x_test))
+        encode = one_hot_encoder(x)
+        return peer(encode(x), y, encode(x_test))
 
     return encoded
 

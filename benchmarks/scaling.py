@@ -1,4 +1,4 @@
-"""How time, compilation and memory grow with gradients, sizes and classes."""
+"""How time and compilation grow with gradients, sizes and classes."""
 
 import functools
 import time
@@ -24,25 +24,26 @@ def skewed_labels(count, classes):
     return np.r_[np.arange(classes), RNG.choice(classes, count - classes, p=shares / shares.sum())]
 
 
-def total(metric, labels, radius, x, points):
-    return ol.log_likelihood(ol.Wasserstein(radius, metric), ol.Samples(points, labels), x).sum()
+def total(metric, labels, radius, scale, x, points):
+    method = ol.Wasserstein(radius, type(metric)(scale))
+    return ol.log_likelihood(method, ol.Samples(points, labels), x).sum()
 
 
 def gradients():
-    header("metric", "samples", "features", "radius", "queries", "queries and samples")
+    """About 10 samples of each class move, as after `fit`."""
+    wanted = {"radius": 0, "scales": 1, "queries": 2, "all, samples too": (0, 1, 2, 3)}
+    header("metric", "samples", "features", *wanted)
     for name, metric in METRICS.items():
         for count, features in [(10_000, 16), (100_000, 32), (10_000, 128)]:
+            x, points = normal(1024, features), normal(count, features)
+            nearest = np.sort(np.linalg.norm(points[::2] - x[0], int(name[1]), axis=1))[:10]
+            inputs = jnp.full(2, 2 * nearest.sum() / count), jnp.ones(features), x, points
             value = functools.partial(total, metric, np.arange(count) % 2)
-            inputs = jnp.full(2, 0.05), normal(512, features), normal(count, features)
-            functions = {which: jax.value_and_grad(value, which) for which in (0, 1, (1, 2))}
-            functions = {
-                k: functools.partial(jax.jit(f), *inputs)
-                for k, f in (functions | {"value": value}).items()
-            }
-            times = best_times(functions)
-            row(
-                name, count, features, *(f"{times[k] / times['value']:.2f}" for k in (0, 1, (1, 2)))
-            )
+            functions = {key: jax.value_and_grad(value, which) for key, which in wanted.items()}
+            functions = {key: jax.jit(f) for key, f in (functions | {"value": value}).items()}
+            calls = {key: functools.partial(f, *inputs) for key, f in functions.items()}
+            times = best_times(calls, repeats=10)
+            row(name, count, features, *(f"{times[key] / times['value']:.2f}" for key in wanted))
 
 
 def sizes():
@@ -71,21 +72,9 @@ def compilation():
             row(name, classes, features, f"{time.perf_counter() - start:.1f}")
 
 
-def memory():
-    header("100,000 x 100,000 x 32", "value, MiB", "all gradients, MiB")
-    shapes = [jax.ShapeDtypeStruct(s, jnp.float32) for s in [(2,), (100_000, 32), (100_000, 32)]]
-    for name, metric in METRICS.items():
-        value = functools.partial(total, metric, np.arange(100_000) % 2)
-        compiled = [
-            jax.jit(f).lower(*shapes).compile() for f in (value, jax.grad(value, (0, 1, 2)))
-        ]
-        row(name, *(f"{c.memory_analysis().temp_size_in_bytes / 2**20:.0f}" for c in compiled))
-
-
 if __name__ == "__main__":
     print(hardware())
     print("\nThe time of value_and_grad over the time of the value:")
     gradients()
     sizes()
     compilation()
-    memory()

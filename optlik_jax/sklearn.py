@@ -105,9 +105,8 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         """The `[Q, C]` posterior, in the order of `classes_`."""
         check_is_fitted(self, "classifier_")
-        probabilities = predict_batches(self._merged, self._validated(X, reset=False)).astype(
-            np.float64
-        )
+        table = self._validated(X, reset=False)
+        probabilities = predict_batches(self._merged, table).astype(np.float64)
         if np.isnan(probabilities).any():
             row = np.isnan(probabilities).any(1).argmax()
             raise ValueError(
@@ -193,18 +192,14 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
     @classmethod
     def from_saved(cls, fields: dict[str, Any]) -> Self:
         """The inverse of `saved_fields`."""
-        clf, estimator, dtype = (
-            fields["classifier"],
-            cls(**fields["parameters"]),
-            np.dtype(fields["classes_dtype"]),
-        )
+        clf, estimator = fields["classifier"], cls(**fields["parameters"])
+        dtype = np.dtype(fields["classes_dtype"])
         check_classifier(clf)
         count, names = num_features(clf.samples), fields["names"]
         # A string dtype's width is not trusted, since it decides how much is allocated.
         classes = np.array(fields["classes"], dtype.kind if dtype.kind in "USV" else dtype)
-        if classes.shape != (clf.samples.num_classes,) or not (
-            names is None or len(names) == count
-        ):
+        names_fit = names is None or len(names) == count
+        if classes.shape != (clf.samples.num_classes,) or not names_fit:
             raise ValueError("The labels or the names do not fit the classifier.")
         estimator.n_features_in_ = count
         if names is not None:

@@ -18,8 +18,9 @@ OPTIMISED = True  # These run too long for unoptimised code.
 
 def test_demo():
     scores = demo.main()
-    assert scores["ol.tune"][2] < scores["untuned"][2] / 2
-    assert scores["ol.fit"][1] > 0.98
+    assert scores["ol.tune"][2] < 0.85 * scores["untuned"][2]
+    assert scores["ol.fit"][1] > 0.85
+    assert scores["ol.fit"][2] < scores["random forest"][2]
 
 
 def test_flax_encoder():

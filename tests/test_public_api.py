@@ -26,7 +26,7 @@ def signature(function):
 def documented(name):
     """The methods of a class that the reference shows. Others serve the library itself."""
     page = (HERE.parent / "docs" / "api.rst").read_text()
-    found = re.search(rf"autoclass:: [\w.]*\b{name}\n +:members: (.*)", page)
+    found = re.search(rf"autoclass:: [\w.]*\b{name}(?:\(\))?\n +:members: (.*)", page)
     return found[1].split(", ") if found else []
 
 
@@ -50,7 +50,7 @@ def test_names_and_signatures_are_pinned():
 
 def test_the_reference_lists_every_name():
     words = (HERE.parent / "docs" / "api.rst").read_text().split()
-    listed = {word.rpartition(".")[2] for word in words}
+    listed = {word.rpartition(".")[2].removesuffix("()") for word in words}
     assert set(ol.__all__ + plot.__all__ + sklearn.__all__) - listed == set()
 
 

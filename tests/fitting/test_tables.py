@@ -114,7 +114,7 @@ def test_files_as_spreadsheets_save_them(read, mixed):
     with pytest.raises(ValueError, match=r"'when'.*dates as text"):
         ol.fit(read(saved(date_format="%d/%m/%Y")), Y[TEST])
     frame = read(io.BytesIO(b"a,b\n1,u\n2,v\n,\n"))
-    with pytest.raises(ValueError, match="gap.*row 2"):
+    with pytest.raises(ValueError, match=r"gap.*row 2"):
         OptimisticClassifier().fit(frame[["a"]], frame["b"])
 
 

@@ -73,7 +73,7 @@ def test_every_metric_order_and_radius_matches_the_greedy_rule(solver, name):
 
 
 def dual_gradients(points, x, radius):
-    """Those of the summed L1 likelihoods in the queries and the points, worked from the threshold."""
+    """Those of the summed L1 likelihoods in the queries and the points, from the threshold."""
     signs = np.sign(x[:, None] - points)
     distances = np.abs(x[:, None].astype(float) - points).sum(-1)
     ordered = np.sort(distances)
@@ -82,7 +82,8 @@ def dual_gradients(points, x, radius):
     )
     moved = (distances < tau) / len(points)
     tied = distances == tau
-    moved += tied / tied.sum(1, keepdims=True) * (radius - (moved * distances).sum(1, keepdims=True)) / tau
+    left = radius - (moved * distances).sum(1, keepdims=True)
+    moved += tied / tied.sum(1, keepdims=True) * left / tau
     slopes = (moved / tau)[..., None] * signs
     return -slopes.sum(1), slopes.sum(0)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from jax import Array, lax
 from jax.interpreters import mlir
@@ -70,4 +70,5 @@ def holding(array: Array) -> Backend:
     """The back end of the device that holds an array, for decisions made on the host."""
     if not isinstance(array, Array):
         return CPU
-    return CPU if next(iter(array.sharding.device_set)).platform == "cpu" else ACCELERATOR
+    device: Any = next(iter(array.sharding.device_set))
+    return CPU if device.platform == "cpu" else ACCELERATOR

@@ -91,7 +91,7 @@ def vary_together(tree: Any) -> Any:
             return leaf
         if hasattr(jax.lax, "pcast"):
             return jax.lax.pcast(leaf, missing, to="varying")
-        return jax.lax.pvary(leaf, missing)
+        return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]
 
     return jax.tree.map(vary, tree) if axes else tree
 

@@ -141,10 +141,9 @@ def _of_array(values: np.ndarray, where: str) -> tuple[str, np.ndarray]:
     if values.dtype.kind in "Mm":
         zero = np.datetime64(0, "s") if values.dtype.kind == "M" else np.timedelta64(0, "s")
         # Whole seconds and their fraction apart, so that every unit rounds alike.
-        whole = values.astype(zero.dtype)
-        seconds = (whole - zero) / np.timedelta64(1, "s") + (values - whole) / np.timedelta64(
-            1, "s"
-        )
+        whole: Any = values.astype(zero.dtype)
+        second = np.timedelta64(1, "s")
+        seconds = (whole - zero) / second + (values - whole) / second
         return "date" if values.dtype.kind == "M" else "duration", seconds
     values = _as_values(values.astype(object), where)
     kinds = {_kind_of(value) for value in set(values)} - {"gap"}

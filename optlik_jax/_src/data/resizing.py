@@ -17,7 +17,7 @@ def map_rows(function: Callable[[Any], Any], samples: Samples) -> Samples:
     """Applies a function to each array that has one entry for each row. The blocks are dropped."""
     recentring = samples.recentring
     if recentring is not None:
-        recentring = recentring._make([recentring.origin, *map(function, recentring[1:])])
+        recentring = type(recentring)(recentring.origin, *map(function, recentring[1:]))
     rows = {"points": samples.points, "labels": samples.labels, "weights": samples.weights}
     return replace(samples, **jax.tree.map(function, rows), recentring=recentring, blocks=None)
 

@@ -183,9 +183,11 @@ def are_valid(samples: Samples, gaps: bool = False) -> Array:
 
 def checked_labels(labels: ArrayLike, num_rows: int, num_classes: int | None) -> tuple[Any, int]:
     """Gives int32 labels and the number of classes."""
-    if not checks.is_traced(labels) and (labels := np.asarray(labels)).dtype.kind in "USO":
-        if not all(isinstance(label, numbers.Real | np.bool_) for label in labels.flat):
-            raise TypeError(f"labels must be whole numbers, got strings or gaps. {_ANY_LABELS}")
+    holds_objects = not checks.is_traced(labels) and np.asarray(labels).dtype.kind in "USO"
+    if holds_objects and not all(
+        isinstance(label, numbers.Real | np.bool_) for label in np.asarray(labels).flat
+    ):
+        raise TypeError(f"labels must be whole numbers, got strings or gaps. {_ANY_LABELS}")
     labels = checks.as_numbers(labels, "labels")
     if labels.shape == (num_rows, 1):
         labels = labels[:, 0]

@@ -194,7 +194,7 @@ class Schema:
         return self.filled(self.encode_cells(cells, name, not has_objects)).reshape(x.shape)
 
     def with_levels_of(self, x: Any, name: str) -> Self:
-        """The schema with codes for the new levels in some rows, so that they differ from each other."""
+        """The schema with codes for these rows' new levels, so that they differ from each other."""
         x = frames.dense(x, name)
         if self._is_plain:
             return self

@@ -65,8 +65,8 @@ def require_labels(values: Any, name: str) -> None:
     gaps = np.equal(values, None) if values.dtype == object else values != values  # type: ignore[call-overload]
     if gaps.any():
         raise ValueError(
-            f"{name} has a gap (NaN) in row {gaps.argmax()}, and {gaps.sum()} in all. Drop those rows: "
-            "a spreadsheet often leaves empty ones at the end of a file."
+            f"{name} has a gap (NaN) in row {gaps.argmax()}, and {gaps.sum()} in all. "
+            "Drop those rows: a spreadsheet often leaves empty ones at the end of a file."
         )
 
 
@@ -92,7 +92,8 @@ def with_fills(schema: Schema | None, values: np.ndarray, discrete: bool) -> Sch
 def _positions(categorical: Any, cells: list[Cells]) -> set[int]:
     if categorical is None:
         return set()
-    given = [categorical] if isinstance(categorical, str | numbers.Integral) else list(categorical)
+    is_one = isinstance(categorical, str | numbers.Integral)
+    given: list[Any] = [categorical] if is_one else list(categorical)
     if len(given) == len(cells) and all(isinstance(entry, bool | np.bool_) for entry in given):
         return set(np.flatnonzero(given).tolist())
     names, positions = [own.name for own in cells], set()
@@ -130,9 +131,8 @@ def _column(cells: Cells, where: str, is_declared: bool) -> Column:
 
 def _text_column(cells: Cells, where: str, distinct: set[Any]) -> Column:
     words = sorted(str(v) for v in distinct if frames.parse(v, "number") is None)
-    mostly_distinct = len(distinct) > max(
-        _ID_SHARE * np.not_equal(cells.values, None).sum(), _FEWEST_IDS
-    )
+    present = sum(value is not None for value in cells.values)
+    mostly_distinct = len(distinct) > max(_ID_SHARE * present, _FEWEST_IDS)
     for pattern, cause, remedy in _AMBIGUOUS:
         if all(re.fullmatch(pattern, word) for word in words):
             unread = [word for word in words if frames.parse(word, "date") is None] or words

@@ -86,10 +86,8 @@ def interactions(
     """Discriminants of a Gaussian kernel regression, which see how columns act together."""
     if count == 0:
         return no_directions(rows)
-    smooth, shares = (
-        expanded.smooth,
-        (rows.weights / len(rows.weights)).astype(expanded.smooth.dtype),
-    )
+    smooth = expanded.smooth
+    shares = (rows.weights / len(rows.weights)).astype(smooth.dtype)
     variance = (shares @ np.square(smooth - shares @ smooth)).sum()
     widths = np.full(smooth.shape[1], max(variance, 1e-6) ** -0.5, smooth.dtype)
     wanted = int(np.clip(_LANDMARKS_A_COLUMN * len(columns), _FEWEST_LANDMARKS, _MOST_LANDMARKS))
@@ -103,7 +101,8 @@ def interactions(
     fields = {"landmarks": np.pad(landmarks, padding), "mixing": np.pad(found.weights, padding)}
     by_fold = _coordinates(near, found.by_fold.astype(near.dtype))
     # With more classes than directions, these few fold distant classes onto each other.
-    return Directions(fields | {"widths": widths}, by_fold, (count,), found.explained * found.kept**2)
+    explained = found.explained * found.kept**2
+    return Directions(fields | {"widths": widths}, by_fold, (count,), explained)
 
 
 def no_directions(rows: TrainingRows, **fields: np.ndarray) -> Directions:

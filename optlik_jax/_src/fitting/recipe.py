@@ -103,7 +103,7 @@ class Recipe:
     def embed(
         self, rows: TrainingRows, samples: Samples, takes_gaps: bool, rng: np.random.Generator
     ) -> tuple[Tabular, InFamilies, TrainingRows, list[np.ndarray]]:
-        """The starting metric for raw and embedded rows, the held-out queries, and each fold's view."""
+        """The starting metric for raw and embedded rows, held-out queries, and each fold's view."""
         columns, dtype = self.standardise(rows, samples, takes_gaps), samples.points.dtype
         expanded = _expand(columns, rows.x.astype(dtype), samples.origin)
         rows = dealt(rows, directions.ordering_keys(expanded))

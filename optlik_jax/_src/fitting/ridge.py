@@ -30,7 +30,7 @@ class Discriminants(NamedTuple):
 def discriminants(
     terms: np.ndarray, rows: TrainingRows, count: int, power: int, penalty: np.ndarray | None = None
 ) -> Discriminants:
-    """Regresses on `[N, P]` terms, from a ridge of `4 ** power` times `penalty`, or the identity."""
+    """Regresses on `[N, P]` terms. The ridge starts at `4 ** power` times `penalty`, or 1."""
     assert rows.folds is not None
     mean = (rows.weights / len(terms)).astype(terms.dtype) @ terms
     if penalty is None and terms.shape[1] > 1.5 * len(terms):
@@ -38,10 +38,8 @@ def discriminants(
         found = discriminants(reduced.T, rows, count, power)
         return found._replace(weights=axes @ found.weights, by_fold=axes @ found.by_fold)
 
-    indicators, root = (
-        rows.labels[:, None] == np.unique(rows.labels),
-        np.sqrt(rows.weights)[:, None],
-    )
+    indicators = rows.labels[:, None] == np.unique(rows.labels)
+    root = np.sqrt(rows.weights)[:, None]
     shares = np.average(indicators, 0, rows.weights)
     targets = root * (indicators - shares) / np.sqrt(shares)
     members = [np.flatnonzero(rows.folds == fold) for fold in range(rows.folds.max() + 1)]

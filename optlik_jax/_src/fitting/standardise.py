@@ -59,22 +59,21 @@ def inverse_spreads(rows: TrainingRows) -> np.ndarray:
 
 def _summarise(column: np.ndarray, weights: np.ndarray, pieces: int) -> _Summary:
     present = ~np.isnan(column)
-    column, weights = (column[present], weights[present]) if present.any() else (np.zeros(1), None)
+    if not present.any():
+        return _summarise(np.zeros(1), np.ones(1), pieces)
+    column, weights = column[present], weights[present]
     distinct, inverse = np.unique(column, return_inverse=True)
-    mass = np.bincount(inverse, weights) / (1 if weights is None else weights.sum())
+    mass = np.bincount(inverse, weights) / weights.sum()
     # Among distinct values, a placeholder counts once however often it is used.
-    low, high = distinct[
-        [len(distinct) // 4, (3 * len(distinct) - 1) // 4 - (len(distinct) in (3, 4))]
-    ]
+    count = len(distinct)
+    low, high = distinct[[count // 4, (3 * count - 1) // 4 - (count in (3, 4))]]
     margin = _FENCE * (high - low) if high > low else np.inf
     bounds = distinct[(distinct >= low - margin) & (distinct <= high + margin)][[0, -1]]
     centre, inverse_spread = _moments(np.clip(distinct, *bounds), mass)
 
     cumulative = mass.cumsum()
     # Rounding in the sums must not decide between two knots.
-    chosen = np.searchsorted(cumulative + 1e-9, np.linspace(0, 1, pieces + 1)).clip(
-        max=len(mass) - 1
-    )
+    chosen = np.searchsorted(cumulative + 1e-9, np.linspace(0, 1, pieces + 1)).clip(max=count - 1)
     knots, levels = distinct[chosen], (cumulative - mass / 2)[chosen]
     mean, factor = _moments(np.interp(distinct, knots, levels), mass)
     return _Summary(

@@ -134,7 +134,7 @@ def search_scales(training: Training, first: Start, num_columns: int) -> Start:
     has_scales = metric is not None and metric.changes_only_scales
     if not (has_scales and first.loss > _LOST * guessing and count > 20 * num_columns):
         return first
-    training.bar.total += training.steps
+    training.bar.total = 2 * training.steps
     (local,) = training.at_radii(given, [_LOCAL_ROWS / count])
     sharp = start.sharpened(local, training.probe, 0.5, training.descent.judge(local))
     explored = training.descend(sharp, hold=("radius", "class_radius", "temperature"))

@@ -56,14 +56,14 @@ def read_queries(method: Method, samples: Samples, x: ArrayLike, name: str = "x"
 def remembered(method: Method, samples: Samples, make: Callable[[Method], Any]) -> Any:
     """`make(method.preparer())`, kept on the samples, or None if anything in them could change.
 
-    It is no leaf, so whatever rebuilds the samples forgets it. JAX arrays are immutable, so it holds
-    for as long as the method has the same ones.
+    It is no leaf, so whatever rebuilds the samples forgets it. JAX arrays are immutable, so it
+    holds for as long as the method has the same ones.
     """
     preparer = method.preparer()
     leaves, structure = jax.tree.flatten(preparer)
     if not _are_fixed(leaves) or not jax.sharding.get_abstract_mesh().empty:
         return None
-    key = structure, jax.config.jax_enable_x64
+    key = structure, checks.float_dtype(float)
     entries = vars(samples).get(REMEMBERED, ())
     for known_key, known_leaves, value in entries:
         if known_key == key and all(map(_are_equal, known_leaves, leaves)):

@@ -71,7 +71,7 @@ class Conformal(Pytree, saved_as="Conformal"):
 
     @with_usual_promotion
     def p_value(self, x: Any) -> Array:
-        """`[...]`: small for a row unlike the samples, and at most `a` with probability `a` at most.
+        """`[...]`: small for a row unlike the samples; at most `a` with probability `a` at most.
 
         It ranks the distance to the nearest sample among those of the calibration rows. It is at
         least `1 / (n + 1)`, and NaN for a query with no posterior.

@@ -25,7 +25,7 @@ def simulate(
         simulator: a JAX function `simulator(key, theta)` that returns one draw, a scalar or `[m]`.
             A draw that is not finite is an error. It is traced anew at each call, and all its
             randomness has to come from `key`.
-        grid: `[C]` scalar or `[C, k]` vector parameters, or a dict of such arrays; at most 100,000 of them.
+        grid: `[C]` or `[C, k]` parameters, or a dict of such arrays. `C` is 100,000 at most.
         num_samples: the draws at each grid point.
 
     Returns:
@@ -65,10 +65,11 @@ def simulate(
         finite = np.isfinite(draws).reshape(count, -1).all(1)
         if not finite.all():
             first = np.argmin(finite)
+            theta = jax.tree.map(lambda a: np.asarray(a[first]).tolist(), grid)
             raise ValueError(
                 f"The simulator returned NaN or infinity at grid point {first}, theta = "
-                f"{jax.tree.map(lambda a: np.asarray(a[first]).tolist(), grid)} ({np.sum(~finite)} of "
-                f"{count} grid points are affected). Fix the simulator, or take those points out."
+                f"{theta} ({np.sum(~finite)} of {count} grid points are affected). Fix the "
+                "simulator, or take those points out."
             )
     labels = np.repeat(np.arange(count), num_samples)
     return Samples(draws.reshape(len(labels), *draws.shape[2:]), labels)

@@ -46,7 +46,7 @@ class _Masses(NamedTuple):
 class _Arranged(NamedTuple):
     masses: _Masses
     embedded: Array | None
-    index: Index | None
+    kernel_index: Index | None
 
 
 class Wasserstein(BallMethod, saved_as="Wasserstein"):

@@ -101,7 +101,7 @@ class Columns(Pytree, saved_as="Columns"):
         return np.isin(np.arange(len(self)), self.categories)
 
     def centred(self, rows: Any, origin: Any) -> tuple[Any, list[Any]]:
-        """`[N, m]` rows less the centre and without gaps, then the indicators of gaps and levels."""
+        """`[N, m]` centred rows without gaps, then the indicators of gaps and levels."""
         xp: Any = np if isinstance(rows, np.ndarray) else jnp
         centre = self.centre if origin is None else self.centre - origin.reshape(len(origin), -1)
         centred, is_gap, indicators = rows - centre.sum(0), xp.isnan(rows), []

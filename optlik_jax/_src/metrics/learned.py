@@ -30,6 +30,7 @@ class Capped(ScaledMetric):
     The second term charges any clear difference a fixed amount, which is all that a category pays.
     """
 
+    scale: Array
     costs: Array
 
     form: ClassVar[Form] = forms.CAPPED
@@ -95,7 +96,7 @@ class Tabular(Capped, saved_as="Tabular"):
         super().__init__(scale, costs)
         checks.require_instance(columns, "columns", Columns, "those of a fitted model")
         features, smooth, basis = map(len, columns.sources())
-        count, mixed = (0, 0) if landmarks is None else np.shape(mixing)
+        count, mixed = (0, 0) if landmarks is None or mixing is None else np.shape(mixing)
         projected = np.size(scale) - features - mixed - bool(has_floor)
         arrays, shapes = {"projection": projection}, {"projection": (basis, projected)}
         assign(

@@ -16,6 +16,5 @@ def show_config() -> None:
     print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages))
     print(f"devices: {jax.device_count()} x {jax.devices()[0].device_kind}")
     instruction_set, reason = library.load()
-    print(
-        f"CPU kernel: {instruction_set or f'none, since {reason}. Pure JAX gives the same answers.'}"
-    )
+    missing = f"none, since {reason}. Pure JAX gives the same answers."
+    print(f"CPU kernel: {instruction_set or missing}")

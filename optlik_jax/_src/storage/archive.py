@@ -157,5 +157,5 @@ def _is_path(file: Any) -> bool:
 def _require_binary(file: Any, method: str) -> None:
     if isinstance(file, io.TextIOBase) or not hasattr(file, method):
         raise TypeError(
-            f"path must be a path, or a file that is open in binary mode, got {type(file).__name__}."
+            f"path must be a path, or a file opened in binary mode, got {type(file).__name__}."
         )

@@ -1,4 +1,4 @@
-"""Brings the fields of an object that an earlier release saved up to date, for files and pickles."""
+"""Updates the fields of an object that an earlier release saved, in a file or a pickle."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias

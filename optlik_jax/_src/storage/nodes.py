@@ -36,8 +36,8 @@ class Writer:
         kind = type(value)
         if value is None or kind in (str, int, float, bool):
             return value
-        if SAVED_CLASSES.get(getattr(kind, "saved_as", "")) is kind:
-            return self.encode_object(kind.saved_as, value.saved_fields(), name)
+        if SAVED_CLASSES.get(saved_as := getattr(kind, "saved_as", "")) is kind:
+            return self.encode_object(saved_as, value.saved_fields(), name)
         if kind in (list, tuple):
             return {kind.__name__: [self.encode(v, f"{name}.{i}") for i, v in enumerate(value)]}
         if kind is dict and all(type(key) in (str, int, float, bool) for key in value):
@@ -99,6 +99,6 @@ class Reader:
             case {"class": str(name), "args": dict(arguments), **beside}:
                 if name == ESTIMATOR:
                     importlib.import_module("optlik_jax.sklearn")
-                fields = {key: decode(child) for key, child in (arguments | beside).items()}
+                fields = {str(key): decode(child) for key, child in (arguments | beside).items()}
                 return SAVED_CLASSES[name].from_saved(migrated(name, fields, self.version))
         raise ValueError("it has a node of no known kind")

@@ -69,7 +69,7 @@ class Descent:
     ) -> tuple[Predictor, np.ndarray]:
         """Takes the steps, and returns the result with the batch loss before each step.
 
-        Parts of the change that are on `hold` stay 0. Unlike a shorter `learn`, that needs no trace.
+        Parts of the change on `hold` stay 0. Unlike a shorter `learn`, that needs no new trace.
         """
         decay = (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2
         rates = self.pace * decay if self.optimizer is None else np.ones(steps)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -159,8 +159,8 @@ def _score_fold(
     labels, weights = np.asarray(clf.samples.labels), np.asarray(clf.samples.weights)
     training_weights = weights * np.bincount(train, minlength=len(weights)).astype(weights.dtype)
     training = replace(clf.samples, weights=training_weights, schema=None)
-    table = _log_likelihoods(clf.method, training, np.resize(test, test_size), radii)
-    table = np.asarray(table, np.float64)[: len(test)] / float(clf.temperature)
+    found = _log_likelihoods(clf.method, training, np.resize(test, test_size), radii)
+    table = np.asarray(found, np.float64)[: len(test)] / float(clf.temperature)
     with np.errstate(divide="ignore"):
         log_prior = np.log(np.asarray(clf.prior, np.float64))
 
@@ -175,7 +175,7 @@ def _score_fold(
 
 
 @jit()
-def _log_likelihoods(method: DistanceMethod, samples: Samples, rows: Array, radii: Array) -> Array:
+def _log_likelihoods(method: Any, samples: Samples, rows: ArrayLike, radii: ArrayLike) -> Array:
     """`[rows, R, C]`. A class depends on its own radius alone, so this covers every combination."""
     batch = Batch(coordinates(samples)[rows])
     return Model(method, samples).apply(lambda _, *rest: method.at_radii(*rest, radii), batch)

@@ -198,7 +198,7 @@ def judged(predictor: Predictor, batch: Minibatch, loss: Loss) -> tuple[Array, A
     if batch.hidden is not None:
         weights = jnp.where(batch.hidden, 0, model.samples.weights)
         model = Model(model.method, replace(model.samples, weights=weights))
-    log_likelihoods = model.evaluate(Batch(rows.x, rows.left_out, batch.wanted))
+    log_likelihoods = model.evaluate(Batch(rows.x, rows.left_out, jnp.asarray(batch.wanted)))
     logits = to_logits(log_likelihoods, predictor.prior, predictor.temperature)
     return log_likelihoods, row_losses(loss, logits, rows.labels)
 

@@ -187,5 +187,5 @@ def _log_losses(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 @jit()
-def _pairwise(metric: GroundMetric, x: Array, origin: Array | None) -> Array:
+def _pairwise(metric: GroundMetric, x: Any, origin: Array | None) -> Array:
     return metric.bind(x, jnp.ones(len(x), bool), origin, PORTABLE)(x)

@@ -145,8 +145,8 @@ def _reduce_in_chunks(
         points, x, scales = chunk
         if not backend.is_cpu and len(points) <= backend.fused_features:
             # Unrolled, so that it is elementwise and fuses with its reader.
-            terms = (term(p[:, None] - q, s) for p, q, s in zip(points, x, scales, strict=True))
-            return functools.reduce(combine, terms, total), None
+            each = (term(p[:, None] - q, s) for p, q, s in zip(points, x, scales, strict=True))
+            return functools.reduce(combine, each, total), None
         terms = term(points[:, :, None] - x[:, None, :], scales.T[:, :, None, None])
         return combine(total, fused_sum(terms, 0) if combine is jnp.add else terms.max(0)), None
 

@@ -56,21 +56,22 @@ def solve(problem: Problem, room: int = 0) -> Solution:
     if budget.size == 0:
         return jax.tree.unflatten(result, [jnp.zeros(s.shape, s.dtype) for s in shapes])
 
+    def rebuilt(leaves: Arrays) -> Problem:
+        return jax.tree.unflatten(structure, leaves)
+
     def run(backend: Backend, arrays: Arrays) -> Arrays:
-        problem = jax.tree.unflatten(structure, arrays)
+        problem = rebuilt(arrays)
         solver = chosen_solver(problem.solver, backend)
         if solver == "search":
             return jax.tree.leaves(search.solve(problem, room, backend))
         return jax.tree.leaves((native if solver == "native" else sort).solve(problem, room))
 
     def jvp(arrays: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
-        solution, change = _jvp(
-            *(jax.tree.unflatten(structure, a) for a in (arrays, tangents)), room
-        )
+        solution, change = _jvp(rebuilt(arrays), rebuilt(tangents), room)
         return jax.tree.leaves(solution), [*change, *[None] * (len(shapes) - len(change))]
 
     def fold(arrays: Arrays, axes: Sequence[int | None]) -> Arrays | None:
-        return _as_more_queries(*(jax.tree.unflatten(structure, a) for a in (arrays, axes)), room)
+        return _as_more_queries(rebuilt(arrays), rebuilt(axes), room)
 
     return jax.tree.unflatten(result, Operation("knapsack", run, shapes, jvp, fold=fold)(arrays))
 
@@ -79,9 +80,8 @@ def _as_more_queries(problem: Problem, axes: Any, room: int) -> Arrays | None:
     """A batch in which only the queries differ is one larger problem."""
     if jax.tree.leaves(replace(axes, queries=None)):
         return None
-    pairs = [
-        pair for pair in zip(problem.queries, axes.queries, strict=True) if pair[0] is not None
-    ]
+    given = zip(problem.queries, axes.queries, strict=True)
+    pairs = [(array, axis) for array, axis in given if array is not None]
     batch = next(array.shape[:2] for array, axis in pairs if axis is not None)
 
     def joined(array: Array, axis: int | None) -> Array:
@@ -126,5 +126,6 @@ def _jvp(problem: Problem, tangents: Problem, room: int) -> tuple[Solution, Cut]
 
     shapes, inputs = shapes_of(solution.cut), list(changes.values())
     change = linear("knapsack_derivative", push_forward, pull_back, fixed, inputs, shapes)
-    lists = {"rows": solution.rows[..., :room], "distances": solution.distances[..., :room]}
-    return solution._replace(**lists), Cut(*map(problem.blocks.across_shards, change))
+    rows, distances = solution.rows[..., :room], solution.distances[..., :room]
+    solution = solution._replace(rows=rows, distances=distances)
+    return solution, Cut(*map(problem.blocks.across_shards, change))

@@ -106,7 +106,7 @@ class Problem(Pytree):
 
     def with_variables(self, changed: dict[str, Any]) -> "Problem":
         """The problem with some of those replaced."""
-        fields = self.variables() | changed
+        fields: dict[str, Any] = self.variables() | changed
         queries = self.queries._replace(x=fields.pop("x"), weights=fields.pop("own_weights"))
         return replace(self, queries=queries, **fields)
 
@@ -145,5 +145,5 @@ def solution_shapes(problem: Problem, room: int) -> Solution:
     shape, dtype = problem.queries.budget.shape, problem.queries.x.dtype
     number, count = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct(shape, np.int32)
     lists = (jax.ShapeDtypeStruct((*shape, room), kind) for kind in (np.int32, dtype))
-    shapes: Any = (Cut(*[number] * 3), number, count, *lists)  # type: ignore[list-item]
-    return Solution(*shapes)
+    shapes: list[Any] = [number, number, number, number, count, *lists]
+    return Solution(Cut(*shapes[:3]), *shapes[3:])

@@ -28,7 +28,7 @@ _KEPT_ROWS = 128
 
 
 class Shortlist(NamedTuple):
-    """`[Q, C, L]` keys, with their rows and weights, and the `[Q, C]` floor. 0 certifies nothing."""
+    """`[Q, C, L]` keys, rows and weights, and the `[Q, C]` floor, where 0 certifies nothing."""
 
     keys: Array
     rows: Array

@@ -65,9 +65,8 @@ def certify(
 
     def fitted(values: Array, filler: float) -> Array:
         padding = [(0, 0), (0, 0), (0, max(room - values.shape[-1], 0))]
-        return jnp.pad(jnp.where(moves, values, filler), padding, constant_values=filler)[
-            ..., :room
-        ]
+        kept = jnp.where(moves, values, filler)
+        return jnp.pad(kept, padding, constant_values=filler)[..., :room]
 
     lists = fitted(own.rows, -1), fitted(from_bits(own.keys), np.inf)
     counts = jnp.where(certified, moves.sum(-1, dtype=jnp.int32), room + 1)
@@ -112,7 +111,7 @@ def _narrow(problem: Problem) -> tuple[Cut, Array]:
     def narrowed(queries: Queries) -> tuple[Cut, Array]:
         tile = tile_of(queries)
         budget, infinity = queries.budget.T, to_bits(jnp.array(jnp.inf, queries.budget.dtype))
-        # The passes read one array as large as the tile, since a row that is left out costs nothing.
+        # A row that is left out costs nothing, so the passes read only one array of a tile's size.
         distances = jnp.where(tile.weights > 0, jnp.abs(tile.distances), 0)
         weights = tile.weights if problem.weights is None else blocks.pack(problem.weights[:, None])
         distances, weights = (a.swapaxes(1, 2)[:, None] for a in (distances, weights))
@@ -125,9 +124,8 @@ def _narrow(problem: Problem) -> tuple[Cut, Array]:
             digit = (blocks.sum(by_block[:, None]) <= budget[:, None]).sum(1, dtype=low.dtype)
             return jnp.minimum(low + (digit << shift), infinity), None
 
-        shifts = np.arange(0, 8 * infinity.dtype.itemsize - 1, _BITS_A_PASS, dtype=infinity.dtype)[
-            ::-1
-        ]
+        bits = 8 * infinity.dtype.itemsize
+        shifts = jnp.asarray(np.arange(0, bits, _BITS_A_PASS)[::-1], infinity.dtype)
         low, _ = lax.scan(fix_digit, jnp.zeros(budget.shape, infinity.dtype), shifts)
         return dense.cut_at(tile, from_bits(low))
 
