@@ -14,9 +14,9 @@ demo: $(VENV)/.has-demo
 test: $(VENV)/.has-test
 	$(PYTEST) --quick-compile
 
-# The suite again, as if inside a program that forbids implicit promotion.
+# The suite again, compiled as for a user, inside a program that forbids implicit promotion.
 test-strict: $(VENV)/.has-test
-	$(PYTEST) --quick-compile --strict-promotion
+	$(PYTEST) --strict-promotion
 
 # The C++ alone, with warnings as errors and sanitizers, for each instruction set.
 kernel-test: $(VENV)/.has-dev

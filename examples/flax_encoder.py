@@ -41,7 +41,7 @@ class NearestMean(Encoder):
     def logits(self, support, labels, x):
         members = jax.nn.one_hot(labels, CLASSES)
         means = members.T @ self(support) / jnp.maximum(members.sum(0), 1)[:, None]
-        squares = jnp.square(self(x)[:, None] - means).sum(-1)
+        squares = jnp.square(self(x)[:, None] - means[None]).sum(-1)
         return jnp.where(members.any(0), -squares / jnp.exp(self.log_temperature[...]), -jnp.inf)
 
 

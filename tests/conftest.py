@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import pytest
 
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
+gc.set_threshold(50_000)  # Tracing makes many objects, and few of them are garbage.
 
 
 def pytest_addoption(parser):

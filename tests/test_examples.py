@@ -7,6 +7,7 @@ import demo
 import equinox_module
 import flax_encoder
 import g_and_k
+import jax
 import multi_host
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import optlik_jax as ol
 
 OPTIMISED = True  # These run too long for unoptimised code.
+with_adam = jax.numpy_dtype_promotion("standard")  # Optax's Adam mixes dtypes.
 
 
 def test_demo():
@@ -23,6 +25,7 @@ def test_demo():
     assert scores["ol.fit"][2] < scores["random forest"][2]
 
 
+@with_adam
 def test_flax_encoder():
     model, (held_out, one_shot) = flax_encoder.main(steps=200, shots=(1,))["Optimistic"]
     assert held_out > 0.95
@@ -30,6 +33,7 @@ def test_flax_encoder():
     assert np.ptp(model.log_radii[...]) > 0
 
 
+@with_adam
 def test_equinox_module():
     before, after = equinox_module.main()
     assert before < 0.9 < after

@@ -8,15 +8,13 @@ from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
 
-OPTIMISED = True  # The answers must survive what XLA does for a user.
-
 
 def weighted_norm(scale, a, b):
     return jnp.linalg.norm(scale * (a - b))
 
 
 def mixing(scale):
-    return scale * np.cos(np.arange(3 * len(scale)).reshape(3, -1))
+    return scale[None] * np.cos(np.arange(3 * len(scale)).reshape(3, -1))
 
 
 # Each entry builds the metric from a scale, and gives its distances by SciPy.

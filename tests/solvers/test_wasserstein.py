@@ -8,8 +8,6 @@ from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
 
-OPTIMISED = True  # The answers must survive what XLA does for a user.
-
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
 every_solver = pytest.mark.parametrize("solver", ["native", "sort", "search"])
 
@@ -147,6 +145,5 @@ def test_moved_mass_is_feasible_and_attains_the_likelihood():
     assert_allclose(moved @ members, ol.likelihood(method, samples, points[:8]), rtol=1e-5)
     assert (moved >= 0).all()
     assert (moved <= weights / (weights @ members)[labels] + 1e-7).all()
-    assert (
-        (moved * cdist(points[:8], points, "cityblock")) @ members <= method.radius + 1e-6
-    ).all()
+    costs = (moved * cdist(points[:8], points, "cityblock")) @ members
+    assert (costs <= np.asarray(method.radius) + 1e-6).all()

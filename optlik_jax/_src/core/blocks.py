@@ -14,7 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.numerics import fused_sum, into_safe_range, magnitude_bits, nonzero
+from optlik_jax._src.core.numerics import (
+    fused_sum,
+    into_safe_range,
+    magnitude_bits,
+    nonzero,
+    with_usual_promotion,
+)
 from optlik_jax._src.core.pytree import Pytree, assign, replace, static
 
 BLOCK = 16
@@ -157,6 +163,7 @@ class Blocks(Pytree):
         return lax.psum(partial_sum, self.axis) if self.axis else partial_sum
 
 
+@with_usual_promotion
 def arrange(labels: Any, num_groups: int) -> Blocks:
     """Arranges rows by label: on the host if the labels are concrete, which compiles nothing."""
     xp: Any = jnp if checks.is_traced(labels) else np

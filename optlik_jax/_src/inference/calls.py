@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.extend.core
@@ -24,6 +24,8 @@ from optlik_jax._src.methods.base import Method
 
 # Takes a model, `[..., m]` queries, and which of them are wanted. Its results start with `[...]`.
 RowFunction: TypeAlias = Callable[[Any, Array, Any], Any]
+
+T = TypeVar("T")
 
 _BATCH_SIZES = (1, 16, 64, 256, 1024, 4096)
 # The most calls of one size that replace a call of the next.
@@ -78,6 +80,21 @@ def remembered(method: Method, samples: Samples, make: Callable[[Method], Any]) 
     return value
 
 
+def kept_on(owner: Any, make: Callable[[], T], model_of: Callable[[T], Model]) -> T:
+    """`make()`, kept on an immutable object if the model in it can never go out of date."""
+    setting = checks.float_dtype(float), jax.sharding.get_abstract_mesh().empty
+    known_setting, value = vars(owner).get(REMEMBERED, (None, None))
+    if known_setting == setting:
+        return value
+    value = make()
+    model = model_of(value)
+    # Other methods may hold a dict of the user's, which can change in place.
+    is_closed = model.prepared is not None and model.method.runs_on_kernel(backend.CPU)
+    if is_closed and _are_fixed(jax.tree.leaves(value)):
+        vars(owner)[REMEMBERED] = setting, value
+    return value
+
+
 def prepared_model(method: Method, samples: Samples) -> Model:
     """The model to evaluate. It has the rows in their order, and perhaps padding after them."""
 
@@ -101,18 +118,39 @@ def over_queries(function: RowFunction, model: Predicting, x: Any) -> Any:
         layout = jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
         if isinstance(layout, NamedSharding) and _should_split(layout):
             return _on_each_shard(function, layout.mesh, layout.spec, model, x)
-    anywhere = jitted(function, Effort.FULL)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((model, x))):
+    anywhere, flat = jitted(function, Effort.FULL), _Flat.of(model)
+    if flat.is_traced or isinstance(x, jax.core.Tracer):
         return anywhere(*vary_together((model, x)), None)
     if x.size == 0 or (isinstance(x, Array) and len(x.sharding.device_set) > 1):
         return anywhere(model, x, None)
-    return _in_standard_batches(for_concrete(function, model), model, x)
+    return _in_standard_batches(for_concrete(function, model), flat, x)
 
 
 def for_concrete(function: RowFunction, model: Predicting) -> RowFunction:
     """The jitted function for a model that is not traced."""
     is_top_level = _trace_state() == _top_level()
-    return jitted(function, model.effort() if is_top_level else Effort.FULL)
+    return jitted(function, _Flat.of(model).effort if is_top_level else Effort.FULL)
+
+
+@jax.tree_util.register_pytree_node_class
+class _Flat:
+    """A model that is flattened once, and that a jitted function receives as the model itself."""
+
+    def __init__(self, model: Predicting) -> None:
+        self.leaves, self.structure = jax.tree.flatten(model)
+        self.is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in self.leaves)
+        self.effort = Effort.FULL if self.is_traced else model.effort()
+
+    @classmethod
+    def of(cls, model: Predicting) -> "_Flat":
+        if REMEMBERED not in vars(model):
+            vars(model)[REMEMBERED] = cls(model)
+        return vars(model)[REMEMBERED]
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return self.leaves, self.structure
+
+    tree_unflatten = staticmethod(jax.tree.unflatten)
 
 
 @functools.cache

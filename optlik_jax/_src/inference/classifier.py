@@ -134,8 +134,12 @@ class Classifier(Pytree, saved_as="Classifier"):
 
     def predictor(self) -> Predictor:
         """For the library's own use: the classifier with its samples prepared."""
-        model = calls.prepared_model(self.method, self.samples)
-        return Predictor(model, self.prior, self.temperature)
+
+        def make() -> Predictor:
+            model = calls.prepared_model(self.method, self.samples)
+            return Predictor(model, self.prior, self.temperature)
+
+        return calls.kept_on(self, make, lambda predictor: predictor.model)
 
 
 def run(clf: Classifier, function: calls.RowFunction, x: ArrayLike) -> Any:
