@@ -1,0 +1,52 @@
+"""Draws idea.png and moons.png beside this file: `python docs/figures.py`."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib import pyplot
+from sklearn.datasets import make_moons
+
+import optlik_jax as ol
+from optlik_jax import plot
+
+
+def idea():
+    points, query, method = np.array([-2.0, -1.0, 1.5, 2.5, 4.0]), 0.0, ol.Wasserstein(0.7)
+    moved = np.asarray(ol.moved_mass(method, points, query))
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    left.bar(points, 0.2 - moved, 0.3, color="C0", label="mass that stays")
+    outline = {"fill": False, "edgecolor": "C0", "linestyle": ":"}
+    left.bar(points, moved, 0.3, bottom=0.2 - moved, label="mass that leaves", **outline)
+    height = 0
+    for row in np.argsort(np.abs(points - query))[: np.count_nonzero(moved)]:
+        label = None if height else "mass at the query"
+        left.bar(query, moved[row], 0.3, bottom=height, color="C1", edgecolor="white", label=label)
+        side = np.sign(points[row])
+        arrow = {"arrowstyle": "->", "connectionstyle": f"arc3,rad={0.3 * side}"}
+        left.annotate("", (0.15 * side, height + moved[row] / 2), (points[row], 0.2), arrowprops=arrow)
+        height += moved[row]
+    left.set(xlabel="x", ylabel="mass", ylim=(0, 0.6), title=f"A radius of 0.7 brings {height:.2f} to 0")
+    left.legend(fontsize="small")
+
+    methods = {f"radius {radius}": ol.Wasserstein(radius) for radius in (0.7, 0.2, 0.03)}
+    plot.likelihood_curves(methods, points, np.linspace(-6, 8, 701), ax=right)
+    right.plot(query, height, "o", color="C1")
+    right.set(title="The same at every query", ylim=(-0.03, 0.85))
+    right.legend(fontsize="small", ncols=2, loc="upper center")
+    return figure
+
+
+def moons():
+    x, y = make_moons(150, noise=0.22, random_state=0)
+    clf, query = ol.fit(x, y), [0.25, 0.45]
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    plot.decision_regions(clf, ax=left).set_title("Decision regions")
+    plot.supporting_samples(clf, query, k=4, ax=right)
+    right.set(xlim=left.get_xlim(), ylim=left.get_ylim())
+    right.set_title(f"The evidence for P(class 1) = {clf.predict_proba(query)[1]:.2f}")
+    return figure
+
+
+if __name__ == "__main__":
+    for draw in (idea, moons):
+        draw().savefig(Path(__file__).with_name(f"{draw.__name__}.png"), dpi=110)

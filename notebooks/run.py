@@ -1,0 +1,20 @@
+"""Runs every notebook beside this file, and fails on the first error."""
+
+import argparse
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--inplace", action="store_true", help="store the new outputs")
+inplace = parser.parse_args().inplace
+
+for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+    print(path.name, flush=True)
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=path.parent)
+    for cell in notebook.cells:
+        cell.metadata.pop("execution", None)
+    if inplace:
+        nbformat.write(notebook, path)
