@@ -23,9 +23,13 @@ def idea():
         left.bar(query, moved[row], 0.3, bottom=height, color="C1", edgecolor="white", label=label)
         side = np.sign(points[row])
         arrow = {"arrowstyle": "->", "connectionstyle": f"arc3,rad={0.3 * side}"}
-        left.annotate("", (0.15 * side, height + moved[row] / 2), (points[row], 0.2), arrowprops=arrow)
+        left.annotate(
+            "", (0.15 * side, height + moved[row] / 2), (points[row], 0.2), arrowprops=arrow
+        )
         height += moved[row]
-    left.set(xlabel="x", ylabel="mass", ylim=(0, 0.6), title=f"A radius of 0.7 brings {height:.2f} to 0")
+    left.set(
+        xlabel="x", ylabel="mass", ylim=(0, 0.6), title=f"A radius of 0.7 brings {height:.2f} to 0"
+    )
     left.legend(fontsize="small")
 
     methods = {f"radius {radius}": ol.Wasserstein(radius) for radius in (0.7, 0.2, 0.03)}

@@ -13,13 +13,18 @@ import jax
 
 from optlik_jax._src.core.numerics import with_usual_promotion
 
+_QUICK = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_llvm_disable_expensive_passes", True),
+)
+
 
 class Effort(enum.Enum):
     """How hard the compiler works. Each value holds XLA's options."""
 
     FULL = ()
-    LIGHT = (("xla_cpu_use_fusion_emitters", False), ("xla_llvm_disable_expensive_passes", True))
-    LEAST = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
+    LIGHT = (*_QUICK, ("xla_backend_optimization_level", 1))
+    LEAST = (*_QUICK, ("xla_backend_optimization_level", 0))
 
 
 @functools.cache

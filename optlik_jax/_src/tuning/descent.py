@@ -137,7 +137,8 @@ class Descent:
             optimizer = optimizer.gradient_transformation()
         takes_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs)
         samples = start.model.samples
-        numbers = samples.points.size + 16 * self.objective.batch_size * samples.num_classes
+        numbers = samples.points.size if self.objective.views is None else 4 * len(samples.points)
+        numbers += 16 * self.objective.batch_size * samples.num_classes
         step = jitted(_step, start.model.effort(numbers), "update", "takes_extras")
         return step(
             change,

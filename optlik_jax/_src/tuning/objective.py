@@ -17,7 +17,7 @@ from optlik_jax._src.data import queries
 from optlik_jax._src.data.samples import Samples, checked_labels, host_points
 from optlik_jax._src.inference.calls import read_queries
 from optlik_jax._src.inference.classifier import Classifier, Predictor, to_logits
-from optlik_jax._src.inference.evaluation import Model
+from optlik_jax._src.inference.evaluation import Model, Prepared
 from optlik_jax._src.methods.base import Batch
 
 # Jitted functions take it as a `jax.tree_util.Partial`, whose arguments may change freely.
@@ -193,11 +193,13 @@ def row_losses(loss: Loss, logits: Array, labels: Array) -> Array:
 def judged(predictor: Predictor, batch: Minibatch, loss: Loss) -> tuple[Array, Array]:
     """A batch's `[B, C]` log-likelihoods and `[B]` losses."""
     model, rows = predictor.model, jax.tree.map(jnp.asarray, batch.rows)
-    if batch.points is not None:
-        model = Model(model.method, replace(model.samples, points=batch.points))
     if batch.hidden is not None:
         weights = jnp.where(batch.hidden, 0, model.samples.weights)
         model = Model(model.method, replace(model.samples, weights=weights))
+    if batch.points is not None:  # These are known to be valid, so XLA need not visit them.
+        view = replace(model.samples, points=batch.points)
+        prepared = Prepared(jnp.asarray(True), model.method.prepare(view, reused=False))
+        model = Model(model.method, view, prepared)
     log_likelihoods = model.evaluate(Batch(rows.x, rows.left_out, jnp.asarray(batch.wanted)))
     logits = to_logits(log_likelihoods, predictor.prior, predictor.temperature)
     return log_likelihoods, row_losses(loss, logits, rows.labels)
