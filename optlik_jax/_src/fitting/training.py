@@ -36,7 +36,7 @@ _LOST, _LOCAL_ROWS = 0.97, 5
 class Penalties(NamedTuple):
     """Each is divided by the number of rows, so it weakens as the data grows."""
 
-    scales: float = 5.0
+    scales: float = 3.0
     radii: float = 5.0
     # Keeps the temperature from falling to 0 when the classes separate.
     label_smoothing: float = 1.0
