@@ -41,13 +41,17 @@ def idea():
 
 
 def moons():
-    x, y = make_moons(150, noise=0.22, random_state=0)
-    clf, query = ol.fit(x, y), [0.25, 0.45]
+    x, y = make_moons(300, noise=0.25, random_state=0)
+    clf, query = ol.fit(x, y), np.array([-0.45, 0.2])
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     plot.decision_regions(clf, ax=left).set_title("Decision regions")
-    plot.supporting_samples(clf, query, k=4, ax=right)
-    right.set(xlim=left.get_xlim(), ylim=left.get_ylim())
-    right.set_title(f"The evidence for P(class 1) = {clf.predict_proba(query)[1]:.2f}")
+    plot.supporting_samples(clf, query, k=2, ax=right)
+    rows = np.asarray(ol.support(clf, query, k=2).rows)
+    shown = np.r_[x[rows[rows >= 0]], [query]]
+    low, high = shown.min(0) - 0.1, shown.max(0) + 0.1
+    left.add_patch(pyplot.Rectangle(low, *(high - low), fill=False))
+    right.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    right.set_title(f"In the box: evidence for P(class 1) = {clf.predict_proba(query)[1]:.2f}")
     return figure
 
 

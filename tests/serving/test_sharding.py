@@ -92,3 +92,12 @@ def test_split_samples_on_both_sides_of_the_shortlist(solver):
             [greedy(d[labels == c], radius, np.ones(4500)) for c in (0, 1)] for d in distances
         ]
         assert_allclose(2 * np.exp(logits), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(37,), (36,), (3, 5)])
+def test_host_queries_of_any_shape_over_split_queries(shape):
+    points, labels = blobs(0, 24, 3, 2)
+    clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(points, labels))
+    x = np.random.default_rng(0).normal(size=(*shape, 3))
+    sharded = ol.shard(clf, jax.make_mesh((4,), ("q",)), queries="q")
+    assert_allclose(sharded.predict_proba(x), clf.predict_proba(x), rtol=1e-5)

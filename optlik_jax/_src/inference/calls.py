@@ -177,9 +177,19 @@ def _in_standard_batches(function: RowFunction, model: Any, x: Any) -> Any:
         if isinstance(pieces[0], jax.core.Tracer):  # The call lies inside someone's trace.
             return jax.numpy.concatenate(pieces)[:count].reshape(batch + pieces[0].shape[1:])
         whole = np.concatenate(pieces)[:count].reshape(batch + pieces[0].shape[1:])
-        return jax.device_put(whole, pieces[0].sharding if pieces[0].committed else None)
+        return jax.device_put(whole, _placement(pieces[0], batch))
 
     return jax.tree.map(joined, *parts)
+
+
+def _placement(piece: Array, batch: tuple[int, ...]) -> Any:
+    """Where a piece lies, but whole on each device if a batch of this shape cannot be split."""
+    layout = piece.sharding
+    if isinstance(layout, NamedSharding) and not piece.is_fully_replicated:
+        shards = len(piece) // layout.shard_shape(piece.shape)[0]
+        if len(batch) != 1 or batch[0] % shards:
+            return NamedSharding(layout.mesh, PartitionSpec())
+    return layout if piece.committed else None
 
 
 def _should_split(layout: NamedSharding) -> bool:
