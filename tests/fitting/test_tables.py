@@ -16,6 +16,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 import optlik_jax as ol
 from optlik_jax import plot
+from optlik_jax._src.data import training_table
 from optlik_jax.sklearn import OptimisticClassifier
 
 RNG = np.random.default_rng(0)
@@ -198,3 +199,9 @@ def test_sparse_matrices():
     assert accuracy(pipeline, signs) > 0.68
     with pytest.raises(ValueError, match="too large to hold dense"):
         ol.fit(sparse.csr_matrix((10**6, 10**6)), np.arange(10**6) % 2)
+
+
+def test_numbers_with_a_unit_are_named_as_such():
+    frame = pd.DataFrame({"a": np.arange(30.0), "mass": [f"{i}.5 kg" for i in range(30)]})
+    with pytest.warns(UserWarning, match=r"'mass'.*remove the unit"):
+        training_table.read(frame, None)

@@ -176,3 +176,12 @@ def test_new_values_trace_nothing():
             predict(ol.Classifier(ol.Wasserstein(radius), ol.Samples(POINTS, labels)), X),
             labels[:4],
         )
+
+
+@pytest.mark.parametrize("count", [16, 7])
+def test_under_a_transfer_guard(count):
+    method, x = ol.Wasserstein(0.1), jnp.asarray(POINTS[:count])
+    clf, other = (ol.Classifier(method, ol.Samples(POINTS, LABELS)) for _ in range(2))
+    with jax.transfer_guard("disallow"):
+        guarded = clf.logits(x)
+    assert_allclose(guarded, other.logits(POINTS[:count]))

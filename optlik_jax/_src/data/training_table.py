@@ -15,6 +15,8 @@ from optlik_jax._src.data.schema import GAP_CODE, Column, Schema
 
 # Text is taken for ids when this share of its cells is distinct, and there are this many.
 _ID_SHARE, _FEWEST_IDS = 0.9, 20
+_CHECK_SEPARATOR = "If it comes from a file, check the separator that it was read with."
+_WITH_A_UNIT = r"-?[$€£¥] ?[\d.,]+|-?[\d.,]+ ?[^\d\s]{1,6}"
 # Text that can be read in two ways. A guess would silently give wrong numbers.
 _SEPARATOR = r"[.,' \u00a0\u202f]"
 _AMBIGUOUS = (
@@ -43,7 +45,8 @@ def read(x: Any, categorical: Any) -> tuple[Any, Schema | None]:
     is_vector = isinstance(x, np.ndarray) and x.ndim == 1
     cells = frames.columns_of(x[:, None] if is_vector else x, "x")
     if not cells or not len(cells[0].values):
-        raise ValueError(f"x has shape {x.shape}: there are no samples, or no features.")
+        hint = "" if cells else f" {_CHECK_SEPARATOR}"
+        raise ValueError(f"x has shape {x.shape}: there are no samples, or no features.{hint}")
     declared = _positions(categorical, cells)
     schema = Schema(
         tuple(
@@ -52,8 +55,7 @@ def read(x: Any, categorical: Any) -> tuple[Any, Schema | None]:
     )
     if all(column.kind == "unused" for column in schema.columns):
         raise ValueError(
-            f"x has no usable column among {[own.name for own in cells]}. If it comes from a file, "
-            "check the separator that it was read with."
+            f"x has no usable column among {[own.name for own in cells]}. {_CHECK_SEPARATOR}"
         )
     values = schema.encode_cells(cells, "x", False)
     return values[:, 0] if is_vector else values, schema
@@ -143,6 +145,8 @@ def _text_column(cells: Cells, where: str, distinct: set[Any]) -> Column:
     stray = ""
     if len(distinct) - len(words) > max(2 * len(words), 10):
         stray = f" Its cells are numbers, but for {words[:3]}: replace those, or read them as gaps."
+    elif mostly_distinct and all(re.fullmatch(_WITH_A_UNIT, word) for word in words):
+        stray = f" If its cells are numbers with a unit, as {words[0]!r} seems, remove the unit."
     if mostly_distinct:
         message = f"{where} of x is left out, since its text is nearly all distinct, as ids are."
         warnings.warn(message + stray, stacklevel=2)

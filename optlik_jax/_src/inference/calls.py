@@ -55,24 +55,26 @@ def read_queries(method: Method, samples: Samples, x: ArrayLike, name: str = "x"
     return queries.centred(samples, given)
 
 
-def remembered(method: Method, samples: Samples, make: Callable[[Method], Any]) -> Any:
+def remembered(
+    method: Method, samples: Samples, make: Callable[[Method], Any], layout: Any = None
+) -> Any:
     """`make(method.preparer())`, kept on the samples, or None if anything in them could change.
 
     It is no leaf, so whatever rebuilds the samples forgets it. JAX arrays are immutable, so it
-    holds for as long as the method has the same ones.
+    holds for as long as the method has the same ones. Each `layout` over devices has its own.
     """
     preparer = method.preparer()
     leaves, structure = jax.tree.flatten(preparer)
     if not _are_fixed(leaves) or not jax.sharding.get_abstract_mesh().empty:
         return None
-    key = structure, checks.float_dtype(float)
+    key = structure, layout, checks.float_dtype(float)
     entries = vars(samples).get(REMEMBERED, ())
     for known_key, known_leaves, value in entries:
         if known_key == key and all(map(_are_equal, known_leaves, leaves)):
             return value
     if not _are_fixed(jax.tree.leaves(samples)):
         return None
-    with jax.core.eval_context():
+    with jax.core.eval_context(), jax.transfer_guard("allow"):
         value = make(preparer)
     if not _are_fixed(jax.tree.leaves(value)):  # A metric's function closed over a tracer.
         return None
@@ -121,7 +123,8 @@ def over_queries(function: RowFunction, model: Predicting, x: Any) -> Any:
     anywhere, flat = jitted(function, Effort.FULL), _Flat.of(model)
     if flat.is_traced or isinstance(x, jax.core.Tracer):
         return anywhere(*vary_together((model, x)), None)
-    if x.size == 0 or (isinstance(x, Array) and len(x.sharding.device_set) > 1):
+    is_eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    if is_eager or x.size == 0 or (isinstance(x, Array) and len(x.sharding.device_set) > 1):
         return anywhere(model, x, None)
     return _in_standard_batches(for_concrete(function, model), flat, x)
 
@@ -163,20 +166,23 @@ def _in_standard_batches(function: RowFunction, model: Any, x: Any) -> Any:
     """Pads and trims on the host, where a new size compiles nothing."""
     batch, count = x.shape[:-1], x.size // x.shape[-1]
     size = next((size for size in _BATCH_SIZES if count <= _MOST_CALLS * size), _BATCH_SIZES[-1])
+    # Queries that are on a device move only explicitly, as `jax.transfer_guard` may require.
+    placed: Callable[[Any], Any] = tuple
+    if isinstance(x, Array):
+        placed = functools.partial(jax.device_put, device=x.sharding if x.committed else None)
     if batch == (size,):
-        return function(model, x, np.ones(size, bool))
-    rows, parts = np.asarray(x).reshape(count, -1), []
-    device = x.sharding if isinstance(x, Array) and x.committed else None
+        return function(model, *placed((x, np.ones(size, bool))))
+    rows, parts = jax.device_get(x).reshape(count, -1), []
     for start in range(0, count, size):
         places = np.arange(start, start + size)
-        piece = rows[np.minimum(places, count - 1)]
-        piece = piece if device is None else jax.device_put(piece, device)
-        parts.append(function(model, piece, places < count))
+        parts.append(
+            function(model, *placed((rows[np.minimum(places, count - 1)], places < count)))
+        )
 
     def joined(*pieces: Array) -> Array:
         if isinstance(pieces[0], jax.core.Tracer):  # The call lies inside someone's trace.
             return jax.numpy.concatenate(pieces)[:count].reshape(batch + pieces[0].shape[1:])
-        whole = np.concatenate(pieces)[:count].reshape(batch + pieces[0].shape[1:])
+        whole = np.concatenate(jax.device_get(pieces))[:count].reshape(batch + pieces[0].shape[1:])
         return jax.device_put(whole, _placement(pieces[0], batch))
 
     return jax.tree.map(joined, *parts)
@@ -222,4 +228,4 @@ def _are_equal(a: Array, b: Array) -> bool:
         return True
     if a.is_deleted() or checks.is_traced((a, b)) or (a.shape, a.dtype) != (b.shape, b.dtype):
         return False
-    return np.array_equal(a, b)
+    return np.array_equal(*jax.device_get((a, b)))

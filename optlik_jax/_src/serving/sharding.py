@@ -87,6 +87,7 @@ class ShardedClassifier(Classifier):
             self.method,
             self.samples,
             lambda method: _prepare_shards(method, samples, mesh, self.sample_axes),
+            layout=(mesh, self.sample_axes),
         )
         fields = {
             name: value

@@ -105,7 +105,7 @@ def tune(
     if clf.method.has_domain():
         require_offsets_fit(clf.samples)
     objective = _objective(clf, validation, loss, batch_size)
-    rng, given = numpy_generator(key), jax.device_put(clf.predictor())
+    rng, given = numpy_generator(key), jax.device_put(Classifier.predictor(clf))
 
     judge = objective.subset(_JUDGED_ROWS, rng)
     before = judge.evaluate(given)[1]
