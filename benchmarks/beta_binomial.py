@@ -62,14 +62,17 @@ def paper(rng, repeats):
 
 
 def tuned(rng, repeats, count=10):
-    """The radius and temperature come from leave-one-out on each repetition's simulations."""
-    values = []
-    for points in draws(rng, repeats, count):
-        samples = ol.Samples(points, np.arange(len(GRID)).repeat(count))
-        clf = ol.tune(ol.Classifier(ol.Wasserstein(1.0), samples), learn=("radius", "temperature"))
-        estimates = jax.nn.log_softmax(clf.classifier.logits(OUTCOMES))
-        values.append(binom.pmf(OUTCOMES, TRIALS, TRUTH) @ divergence(estimates, LOG_EXACT))
-    print(f"\nTuned from the simulations alone, {count} samples a class: {summary(values)}")
+    """The parameter and the temperature come from leave-one-out on the simulations alone."""
+    header(f"tuned with a temperature, {count} samples a class", "error")
+    simulations, chances = draws(rng, repeats, count), binom.pmf(OUTCOMES, TRIALS, TRUTH)
+    for name in ("Wasserstein", "exponential"):
+        values = []
+        for points in simulations:
+            samples = ol.Samples(points, np.arange(len(GRID)).repeat(count))
+            start = ol.Classifier(METHODS[name][0](1.0), samples)
+            clf = ol.tune(start, learn=("radius", "temperature"), progress=False).classifier
+            values.append(chances @ divergence(jax.nn.log_softmax(clf.logits(OUTCOMES)), LOG_EXACT))
+        row(name, summary(values))
 
 
 if __name__ == "__main__":

@@ -102,7 +102,7 @@ def joint_log_likelihood(
     """The optimal value of `solve_joint`: `[C]`, or a scalar for unlabelled samples.
 
     One distribution has to serve all the observations, so this is at most the sum of their
-    `log_likelihood`s. It has first derivatives in the radius, the data and the metric. A class for
+    log-likelihoods. It has first derivatives in the radius, the data and the metric. A class for
     which the solver does not converge gets NaN.
 
     Example:
