@@ -43,8 +43,9 @@ notebooks: $(VENV)/.has-dev
 	$(WITH_TOOLS) $(BIN)/python notebooks/run.py $(NOTEBOOK_FLAGS)
 
 docs: $(VENV)/.has-docs
-	rm -rf site
-	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees --fresh-env docs site
+	rm -rf site build/docs
+	$(BIN)/python -m sphinx -M html docs build/docs --quiet --fail-on-warning
+	mv build/docs/html site
 
 # These two variables would hold FAISS to a slower BLAS kernel.
 bench: $(VENV)/.has-bench

@@ -7,6 +7,8 @@ import jax
 import matplotlib
 import pytest
 
+from optlik_jax._src.core import compiling
+
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
 gc.set_threshold(50_000)  # Tracing makes many objects, and few of them are garbage.
@@ -32,10 +34,15 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="module")
 def compiler_effort(request):
+    """Under `--quick-compile` nothing is optimised. `make test-strict` compiles as for a user."""
     quick = request.config.getoption("quick_compile") and not hasattr(request.module, "OPTIMISED")
     jax.config.update("jax_disable_most_optimizations", quick)
-    yield
+    with pytest.MonkeyPatch.context() as patch:
+        if quick:
+            patch.setattr(compiling.Effort.LIGHT, "_value_", compiling.Effort.LEAST.value)
+        yield
     jax.clear_caches()
+    compiling.jitted.cache_clear()
 
 
 @pytest.fixture

@@ -11,7 +11,6 @@ from oracles import blobs
 
 import optlik_jax as ol
 
-OPTIMISED = True  # XLA regroups sums only when it optimises.
 POINTS, LABELS = blobs(0, 24, 12, 2)
 X = POINTS[:4] + np.float32(0.3)
 MANHATTAN = ol.Metric(lambda _, a, b: jnp.abs(a - b).sum())

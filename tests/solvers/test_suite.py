@@ -14,8 +14,6 @@ from scipy.spatial.distance import cdist
 import optlik_jax as ol
 from optlik_jax._src.metrics.learned import Capped
 
-OPTIMISED = True  # The answers must survive what XLA does for a user.
-
 every_solver = pytest.mark.parametrize("solver", ["native", "sort", "search"])
 ROWS, FEATURES, QUERIES = 5000, 18, 16
 SCALE = np.linspace(0.5, 2, FEATURES).astype(np.float32)

@@ -45,7 +45,6 @@ class Recipe:
         penalties: what keeps the descent near its start.
         mismatch_cost: what two numbers pay for differing at all, in standard deviations.
         category_cost: what two levels pay.
-        floor: what even equal rows pay, as a share of the typical distance.
     """
 
     standardise: Callable[[TrainingRows, Samples, bool], Columns] = standardise.standardise
@@ -59,7 +58,6 @@ class Recipe:
     penalties: Penalties = dataclasses.field(default_factory=Penalties)
     mismatch_cost: float = 0.3
     category_cost: float = 1.3
-    floor: float = 0.03
 
     def learn(
         self,
@@ -112,34 +110,24 @@ class Recipe:
             stage(columns, expanded, rows, count) for stage in (self.additive, self.interactions)
         ]
 
-        families = (expanded.features.shape[1], *(size for d in added for size in d.families), 1)
-        scale = np.r_[
-            np.ones(families[0]), directions.starting_scales(added, len(columns), count), 0
-        ]
+        families = (expanded.features.shape[1], *(size for d in added for size in d.families))
+        scale = np.r_[np.ones(families[0]), directions.starting_scales(added, len(columns), count)]
         costs = np.stack([np.ones_like(scale), np.zeros_like(scale)])
         costs[1, : len(columns)] = self.mismatch_cost / CAP
         costs[:, list(columns.categories)] = [[0], [self.category_cost / CAP]]
         rows, kept = thinned(rows, _MOST_NUMBERS // len(scale), rng)
-        features, floor = expanded.features[kept], np.zeros((len(kept), 1))
+        features = expanded.features[kept]
         views = [
-            np.concatenate([features, *(part[kept] for part in parts), floor], 1, dtype=dtype)
+            np.concatenate([features, *(part[kept] for part in parts)], 1, dtype=dtype)
             for parts in zip(*(d.by_fold for d in added), strict=True)
         ]
         queries = np.empty_like(views[0])
         for fold, view in enumerate(views):
             queries[rows.folds == fold] = view[rows.folds == fold]
-        scale[-1] = self.floor * _typical_between(scale * costs, queries)
-        queries[:, -1] = 1
         fields = {name: array.astype(dtype) for d in added for name, array in d.fields.items()}
-        metric = Tabular(
-            scale.astype(dtype), costs.astype(dtype), columns, **fields, has_floor=True
-        )
-        return (
-            metric,
-            InFamilies(metric.scale, metric.costs, families),
-            rows._replace(x=queries),
-            views,
-        )
+        metric = Tabular(scale.astype(dtype), costs.astype(dtype), columns, **fields)
+        in_families = InFamilies(metric.scale, metric.costs, families)
+        return metric, in_families, rows._replace(x=queries), views
 
 
 def _expand(columns: Columns, x: np.ndarray, origin: Any) -> Expanded:
@@ -151,12 +139,9 @@ def _expand(columns: Columns, x: np.ndarray, origin: Any) -> Expanded:
 
 
 def _typical_distance(predictor: Predictor, x: np.ndarray) -> float:
-    metric = predictor.model.method.learnable_metric()
-    return _typical_between(np.asarray(metric.scale) * np.asarray(metric.costs), x)
-
-
-def _typical_between(scales: np.ndarray, x: np.ndarray) -> float:
     """`start.typical_distance` for `Capped`, in NumPy, which saves compiling a program."""
+    metric = predictor.model.method.learnable_metric()
+    scales = np.asarray(metric.scale) * np.asarray(metric.costs)
     x = start.some_rows(x[np.argsort(np.sin(x).sum(1, dtype=np.float64), kind="stable")])
     gaps = (np.abs(row - x[:i]) for i, row in enumerate(x))
     return start.typical(

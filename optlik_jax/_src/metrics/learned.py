@@ -71,8 +71,6 @@ class Tabular(Capped, saved_as="Tabular"):
         widths: multiplies the columns' smooth view, or None if there are no landmarks.
         landmarks: `[L, len(widths)]`, some training rows in those units.
         mixing: `[L, k]`, from a row's nearness to each landmark to the directions that follow.
-        has_floor: whether a last coordinate is 0 for samples and 1 for queries. Even a sample that
-            equals the query then costs a little to move, so a few equal rows cannot decide alone.
     """
 
     columns: Columns
@@ -80,7 +78,6 @@ class Tabular(Capped, saved_as="Tabular"):
     widths: Array | None
     landmarks: Array | None
     mixing: Array | None
-    has_floor: bool = static()
 
     def __init__(
         self,
@@ -91,22 +88,14 @@ class Tabular(Capped, saved_as="Tabular"):
         widths: ArrayLike | None = None,
         landmarks: ArrayLike | None = None,
         mixing: ArrayLike | None = None,
-        has_floor: bool = False,
     ) -> None:
         super().__init__(scale, costs)
         checks.require_instance(columns, "columns", Columns, "those of a fitted model")
         features, smooth, basis = map(len, columns.sources())
         count, mixed = (0, 0) if landmarks is None or mixing is None else np.shape(mixing)
-        projected = np.size(scale) - features - mixed - bool(has_floor)
+        projected = np.size(scale) - features - mixed
         arrays, shapes = {"projection": projection}, {"projection": (basis, projected)}
-        assign(
-            self,
-            columns=columns,
-            has_floor=bool(has_floor),
-            widths=None,
-            landmarks=None,
-            mixing=None,
-        )
+        assign(self, columns=columns, widths=None, landmarks=None, mixing=None)
         if landmarks is not None:
             arrays |= {"widths": widths, "landmarks": landmarks, "mixing": mixing}
             shapes |= {"widths": (smooth,), "landmarks": (count, smooth), "mixing": (count, mixed)}
@@ -135,12 +124,7 @@ class Tabular(Capped, saved_as="Tabular"):
         return super().no_change(self.costs.shape[1])
 
     def embed(self, rows: Array, origin: Array | None) -> Array:
-        return self._embed(jnp.asarray(rows), origin, floor=0)
-
-    def embed_queries(self, x: Array, origin: Array | None) -> Array:
-        return self._embed(jnp.asarray(x), origin, floor=1)
-
-    def _embed(self, rows: Array, origin: Array | None, floor: int) -> Array:
+        rows = jnp.asarray(rows)
         metric = jax.tree.map(lambda array: jnp.asarray(array, rows.dtype), self)
 
         def on_tile(rows: Array) -> Array:
@@ -149,9 +133,7 @@ class Tabular(Capped, saved_as="Tabular"):
             if metric.landmarks is not None:
                 near = nearness(smooth * metric.widths, metric.landmarks)
                 parts.append(matmul(near, metric.mixing))
-            return jnp.concatenate(
-                [*parts, jnp.full((len(rows), int(self.has_floor)), floor, rows.dtype)], 1
-            )
+            return jnp.concatenate(parts, 1)
 
         width = metric.columns.knots.size + len(metric.projection)
         width += 0 if metric.landmarks is None else len(metric.landmarks)

@@ -51,7 +51,7 @@ def _tabular_1(fields: Fields) -> Fields:
         "columns": columns,
         "projection": fields["projection"],
     }
-    return fields | {"widths": None, "landmarks": None, "mixing": None, "has_floor": False}
+    return fields | {"widths": None, "landmarks": None, "mixing": None}
 
 
 _STEPS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
