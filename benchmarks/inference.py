@@ -126,6 +126,17 @@ def headline():
         row(name, f"{1e3 * time:.0f}", f"{time / times['default']:.1f}")
 
 
+def share_of_peak():
+    """The peak is taken again beside each case, since a slow reading would flatter the kernel."""
+    rates, peak = {}, 0
+    for metric, features in itertools.product(METRICS, (8, 32, 128)):
+        ns = measure(metric, features, [50_000, 50_000], "small", 512, False)["default"]
+        rates[metric, features], peak = 1e9 * features / ns, max(peak, arithmetic_peak())
+    header("100,000 samples, small radius", "features", "G features a second", "of the peak")
+    for case, rate in (rates | {("matrix product", ""): peak}).items():
+        row(*case, f"{rate / 1e9:.0f}", f"{rate / peak:.0%}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true", help="the other solvers and plain code too")
@@ -135,7 +146,7 @@ def main():
     headline()
 
     others = ["search", "sort", "plain JAX", "NumPy loop"] if args.all else []
-    columns, peak = ["default", "FAISS", *others], arithmetic_peak()
+    columns = ["default", "FAISS", *others]
     header("metric", "features", "samples", "classes", "radius", *columns, "FAISS / default")
     results = {}
     sizes = (8, 32, 128), (2000, 20_000, 100_000), (1, 20)
@@ -153,11 +164,7 @@ def main():
         summary = geometric_mean(ratios), min(ratios), max(ratios)
         row(f"{movers} radius", *(f"{value:.2f}" for value in summary))
 
-    header("100,000 samples, small radius", "features", "G features a second", "of the peak")
-    for metric, features in itertools.product(METRICS, sizes[0]):
-        rate = 1e9 * features / results[metric, features, 100_000, 1, "small"]["default"]
-        row(metric, features, f"{rate / 1e9:.0f}", f"{rate / peak:.0%}")
-    row("matrix product", "", f"{peak / 1e9:.0f}", "100%")
+    share_of_peak()
     if args.chart:
         draw(results, args.chart)
 
