@@ -52,17 +52,10 @@ class Screen {
     for (int64_t f = 0; f < features_; ++f) check += gain_[f] = scale_[f] * steps_a_unit_;
     if (!(std::isfinite(check) && steps_a_unit_ < T(1e12) && features_ < 1 << 16)) return false;
 
-    points_.resize(pairs_ * kBlock), queries_.assign(pairs_ * (count + kTile), 0);
-    query_terms_.assign(count + kTile, 0);
-    for (int q = 0; q < count; ++q) {
-      const T* x = queries[q];
-      int32_t *to = &queries_[(q - q % kTile) * pairs_ + q % kTile], term = 0;
-      for (int64_t f = 0; f < features_; ++f) {
-        int32_t step = int32_t(on_grid(f, x[f], x[(F::kParts - 1) * features_ + f]));
-        to[f / 2 * kTile] |= step << (f % 2 * 16), term += F::kSquared ? step * step : step;
-      }
-      query_terms_[q] = term;
-    }
+    low_.resize(2 * pairs_), gain_.resize(2 * pairs_);  // An odd feature's partner is always 0.
+    points_.resize(pairs_ * kVectors), queries_.assign(pairs_ * (count + kTile), 0);
+    query_terms_.assign(count + kTile, 0), cells_.assign(2 * pairs_, 0);
+    for (int q = 0; q < count; ++q) place_query(q, queries[q]);
     return true;
   }
 
@@ -79,17 +72,20 @@ class Screen {
   // Takes the panel that `keys` then reads.
   void read(const T* panel) {
     using V = Vector<T>;
-    Ints terms[kVectors] = {};
-    for (int64_t pair = 0; pair < pairs_; ++pair) {
-      T cells[2][kBlock] = {};
+    // Copies, since the compiler has to assume that each store changes the members.
+    const T *low = low_.data(), *gain = gain_.data(), steps = steps_;
+    Ints terms[kVectors] = {}, *points = points_.data();
+    for (int64_t pair = 0, pairs = pairs_, features = features_; pair < pairs; ++pair) {
+      T cells[2][kBlock];
       OPTLIK_UNROLL
       for (int half = 0; half < 2; ++half) {
         int64_t f = 2 * pair + half;
-        if (f == features_) break;
-        const T *first = panel + f * kBlock, *second = first + (F::kParts - 1) * features_ * kBlock;
+        const T* first = panel + std::min(f, features - 1) * kBlock;
+        const T* second = first + (F::kParts - 1) * features * kBlock;
         OPTLIK_UNROLL
         for (int i = 0; i < kBlock; i += kLanes<T>) {
-          store(cells[half] + i, on_grid(f, load<V>(first + i), load<V>(second + i)));
+          V value = load<V>(first + i), rest = load<V>(second + i);
+          store(cells[half] + i, on_grid(value, rest, splat<V>(low[f]), splat<V>(gain[f]), steps));
         }
       }
       OPTLIK_UNROLL
@@ -97,7 +93,7 @@ class Screen {
         Ints even = truncated(cells[0] + v * kLanes<int32_t>),
              odd = truncated(cells[1] + v * kLanes<int32_t>);
         Ints both = even | odd << 16;
-        store(&points_[pair * kBlock + v * kLanes<int32_t>], both);
+        points[pair * kVectors + v] = both;
         terms[v] += F::kSquared ? pair_products(both, both) : even + odd;
       }
     }
@@ -108,17 +104,19 @@ class Screen {
   // L2 is |p|^2 + |x|^2 - 2 p.x, and L1 is 2 sum max(p, x) - sum p - sum x.
   template <typename Use>
   OPTLIK_INLINE void keys(int first, Use use) const {
-    const int32_t *queries = &queries_[first * pairs_], *points = points_.data();
+    const int32_t *queries = &queries_[first * pairs_], *terms = &query_terms_[first];
+    const Ints* points = points_.data();
     Ints totals[kTile][kVectors] = {};
     for (int64_t begin = 0, end; begin < pairs_; begin = end) {
       end = F::kSquared ? pairs_ : std::min(begin + kRun, pairs_);
       Ints sums[kTile][kVectors] = {};
+      OPTLIK_UNROLL_4
       for (int64_t pair = begin; pair < end; ++pair) {
         OPTLIK_UNROLL
         for (int r = 0; r < kTile; ++r) {
           OPTLIK_UNROLL
           for (int v = 0; v < kVectors; ++v) {
-            Ints point = load<Ints>(points + pair * kBlock + v * kLanes<int32_t>);
+            Ints point = points[pair * kVectors + v];
             Ints x = splat<Ints>(queries[pair * kTile + r]);
             sums[r][v] = wrapping_add(
                 sums[r][v], F::kSquared ? pair_products(point, x) : pair_maxima(point, x));
@@ -139,7 +137,7 @@ class Screen {
     for (int r = 0; r < kTile; ++r) {
       OPTLIK_UNROLL
       for (int v = 0; v < kVectors; ++v) {
-        Ints own = point_terms_[v] + query_terms_[first + r], twice = 2 * totals[r][v];
+        Ints own = point_terms_[v] + terms[r], twice = 2 * totals[r][v];
         use(r, v * kLanes<int32_t>, F::kSquared ? own - twice : twice - own);
       }
     }
@@ -150,17 +148,34 @@ class Screen {
  private:
   // NaN goes to 0.
   template <typename V>
-  OPTLIK_INLINE V on_grid(int64_t f, V value, V second_part) const {
-    V offset = value - low_[f];
+  static OPTLIK_INLINE V on_grid(V value, V second_part, V low, V gain, T steps) {
+    V offset = value - low;
     if constexpr (F::kParts == 2) offset += second_part;
-    return smaller(larger(offset * gain_[f], V{}), splat<V>(steps_));
+    return smaller(larger(offset * gain, V{}), splat<V>(steps));
+  }
+
+  void place_query(int q, const T* x) {
+    const T* second = x + (F::kParts - 1) * features_;
+    for_lanes<T>(features_, [&](int64_t f, auto lanes) {
+      using V = decltype(lanes);
+      V low = load<V>(&low_[f]), gain = load<V>(&gain_[f]);
+      store(&cells_[f], on_grid(load<V>(x + f), load<V>(second + f), low, gain, steps_));
+    });
+    int32_t *to = &queries_[(q - q % kTile) * pairs_ + q % kTile], term = 0;
+    for (int64_t pair = 0; pair < pairs_; ++pair) {
+      int32_t even = int32_t(cells_[2 * pair]), odd = int32_t(cells_[2 * pair + 1]);
+      to[pair * kTile] = even | odd << 16;
+      term += F::kSquared ? even * even + odd * odd : even + odd;
+    }
+    query_terms_[q] = term;
   }
 
   const T* scale_;
   int64_t features_, pairs_;
   T steps_ = 0, steps_a_unit_ = 0;
-  std::vector<T> low_, gain_;
-  std::vector<int32_t> points_, queries_, query_terms_;
+  std::vector<T> low_, gain_, cells_;
+  std::vector<Ints> points_;
+  std::vector<int32_t> queries_, query_terms_;
   Ints point_terms_[kVectors];
 };
 

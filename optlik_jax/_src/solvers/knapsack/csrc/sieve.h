@@ -102,24 +102,34 @@ class Sieve {
     return true;
   }
 
-  // A key up to which there are a little under `wanted` rows, unless they tie.
-  static int32_t quantile(const int32_t* keys, int size, int wanted) {
+  // A key up to which there are a little under `wanted` rows, unless they tie. The best rows mostly
+  // fall in different buckets, so the buckets' minima can stand for all the keys.
+  int32_t quantile(const int32_t* keys, int size, int wanted) {
     if (wanted >= size) return Screen<T, F>::kNoBound;
-    Ints least = load<Ints>(keys), most = least;
-    for (int i = 0; i < size; i += kInts) {
-      least = smaller(least, load<Ints>(keys + i)), most = larger(most, load<Ints>(keys + i));
+    int buckets = std::min(4 * wanted, size) / kBlock * kBlock;
+    minima_.resize(buckets / kInts);
+    Ints* minima = minima_.data();
+    Ints least = load<Ints>(keys), most = splat<Ints>(0);
+    for (int first = 0; first < buckets; first += kBlock) {
+      Ints some[kBlock / kInts];
+      std::memcpy(some, keys + first, sizeof some);
+      for (int i = first + buckets; i < size; i += buckets) {
+        OPTLIK_UNROLL
+        for (int v = 0; v < kBlock / kInts; ++v) {
+          some[v] = smaller(some[v], load<Ints>(keys + i + v * kInts));
+        }
+      }
+      for (Ints one : some) *minima++ = one, least = smaller(least, one), most = larger(most, one);
     }
-    auto lower = [](int32_t a, int32_t b) { return smaller(a, b); };
-    auto higher = [](int32_t a, int32_t b) { return larger(a, b); };
-    // Each lane has a row at or below its minimum, which often is a close start.
-    int32_t low = fold<int32_t>(least, lower) - 1, high = fold<int32_t>(most, higher);
-    for (int32_t probe = fold<int32_t>(least, higher); high - low > 1;
-         probe = low + (high - low) / 2) {
+    int32_t low = fold<int32_t>(least, [](int32_t a, int32_t b) { return smaller(a, b); }) - 1;
+    int32_t high = fold<int32_t>(most, [](int32_t a, int32_t b) { return larger(a, b); });
+    for (int enough = wanted - wanted / 5; high - low > 1;) {
+      int32_t probe = low + (high - low) / 2;
       Ints below{};
-      for (int i = 0; i < size; i += kInts) below -= load<Ints>(keys + i) <= probe;
+      for (Ints some : minima_) below -= some <= probe;
       int count = sum<int32_t>(below);
-      if (count <= wanted && count >= wanted - wanted / 8) return probe;
-      (count < wanted ? low : high) = probe;
+      if (count <= enough && count >= enough - enough / 16) return probe;
+      (count < enough ? low : high) = probe;
     }
     return high;
   }
@@ -147,6 +157,7 @@ class Sieve {
   int count_ = 0, wanted_ = kBlock, waiting_[kBatch];
   int32_t bounds_[kBatch], held_[kBatch][kBlock];
   std::vector<int32_t> keys_, rows_;
+  std::vector<Ints> minima_;
 };
 
 }  // namespace optlik

@@ -14,6 +14,7 @@
 
 #define OPTLIK_INLINE inline __attribute__((always_inline))
 #define OPTLIK_UNROLL _Pragma("GCC unroll 16")
+#define OPTLIK_UNROLL_4 _Pragma("GCC unroll 4")
 
 namespace optlik {
 
