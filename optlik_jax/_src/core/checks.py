@@ -29,6 +29,8 @@ def is_traced(tree: Any) -> bool:
 
 def as_numbers(value: ArrayLike, name: str) -> Any:
     """Gives a real array in its own dtype: a JAX array if it was one or is traced, else NumPy."""
+    if type(value) is np.ndarray and value.dtype.kind in "fiub":  # A server's single row is here.
+        return value
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
     if not isinstance(value, Array):
@@ -61,6 +63,8 @@ def float_dtype(dtype: Any) -> np.dtype:
 def as_floats(value: ArrayLike, name: str, copy: bool = True) -> Any:
     """Like `as_numbers`, in the working dtype. Host data is copied, so its owner may reuse it."""
     value = as_numbers(value, name)
+    if value.dtype == np.float32 and isinstance(value, np.ndarray):
+        return value.astype(np.float32, copy=copy)
     with np.errstate(over="ignore", under="ignore"):
         return value.astype(float_dtype(value.dtype), copy=copy and not isinstance(value, Array))
 
