@@ -58,7 +58,7 @@ class Trial {
 
   void run() {
     std::vector<std::thread> started;
-    optlik::Threads threads{3, [&](auto task) { started.emplace_back(task); }};
+    optlik::Threads threads{3, [&](auto task) { started.emplace_back(task); }, 1e4};
     optlik::Problem<T> problem = arrange(threads);
     size_t count = size_t(c_.queries) * c_.groups;
     std::vector<T> budget(count), threshold(count), weight(count), cost(count), tied(count);

@@ -29,6 +29,8 @@ enum class Form : int32_t {
 struct Threads {
   int count = 1;
   std::function<void(std::function<void()>)> schedule;
+  // Below this many arithmetic operations, waking a thread costs more than it saves.
+  double worth_sharing = 3e6;
 };
 
 struct Layout {

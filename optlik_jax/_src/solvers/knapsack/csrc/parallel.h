@@ -12,11 +12,8 @@
 
 namespace optlik {
 
-// Below this many arithmetic operations, waking a thread costs more than it saves.
-inline constexpr double kWorthSharing = 1e6;
-
 inline int workers_for(const Threads& threads, double operations) {
-  return operations < kWorthSharing ? 1 : std::max(threads.count, 1);
+  return operations < threads.worth_sharing ? 1 : std::max(threads.count, 1);
 }
 
 // Calls `body(task, worker)` for each task, with `worker < workers`.
