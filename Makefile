@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
+# xdist's own order leaves the files with a few long tests for last, when one core is idle.
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 KERNEL := $(wildcard optlik_jax/_src/solvers/knapsack/csrc/*)
 WITH_TOOLS := PATH="$(abspath $(BIN)):$$PATH"
 
