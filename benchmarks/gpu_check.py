@@ -17,7 +17,9 @@ from jax.experimental import topologies
 import optlik_jax as ol
 
 QUERIES, ROWS, FEATURES, CLASSES = 1024, 100_000, 24, 3
-MOST_MEBIBYTES = 2048
+# Embeddings in many classes, each small enough to be sorted whole.
+WIDE_ROWS, WIDE_FEATURES, MANY_CLASSES = 15_000, 384, 150
+MOST_MEBIBYTES = 1024
 # From NVIDIA's data sheets: compute capability, multiprocessors, shared memory in KiB, L2 in MiB.
 DEVICES = {"A100": (8, 108, 164, 40), "H100": (9, 132, 228, 50)}
 
@@ -103,11 +105,16 @@ def programs():
         return ol.Classifier(method, samples)
 
     parameters = np.zeros(CLASSES, "f4"), scale
+    vectors = rng.normal(size=(WIDE_ROWS, WIDE_FEATURES)).astype("f4")
+    wide = ol.Samples(vectors, np.arange(WIDE_ROWS) % MANY_CLASSES)
+    many = ol.Classifier(ol.Wasserstein(0.1, ol.L2()), wide), vectors[:4096]
     return {
         "inference, L1": (predict, (classifier(ol.Wasserstein(0.1)), x), True),
         "inference, L2": (predict, (classifier(ol.Wasserstein(0.1, ol.L2())), x), True),
         "inference, learned metric": (predict, (classifier(ol.Wasserstein(0.1, learned)), x), True),
         "inference, kernel": (predict, (classifier(ol.Kernel(1.0, metric=ol.L2())), x), True),
+        "inference, many classes": (predict, many, True),
+        "gradient, many classes": (input_gradient, many, False),
         "gradient": (input_gradient, (classifier(ol.Wasserstein(0.1)), x), False),
         "tuning step": (step, (parameters, optimizer.init(parameters), samples, x, y), False),
     }

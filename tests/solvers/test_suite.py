@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
 from optlik_jax._src.metrics.learned import Capped
+from optlik_jax._src.solvers.knapsack import reference
 
 every_solver = pytest.mark.parametrize("solver", ["native", "sort", "search"])
 ROWS, FEATURES, QUERIES = 5000, 18, 16
@@ -68,6 +69,67 @@ def test_every_metric_order_and_radius_matches_the_greedy_rule(solver, name):
             ]
             method = ol.Wasserstein(radius, metric, solver)
             assert_allclose(ol.likelihood(method, samples, x), expected, rtol=1e-4)
+
+
+def test_the_reference_matches_highs():
+    rng = np.random.default_rng(0)
+    for radius in (0, 0.01, 0.3, 5):
+        distances, weights = rng.integers(6, size=20) / 4, rng.choice([0, 1, 3.5], 20)
+        value = reference.likelihood(jnp.array(distances), jnp.array(weights), radius)
+        assert_allclose(value, highs(distances, radius, weights)[0], rtol=1e-5)
+
+
+def embeddings(sizes, offset, seed=0):
+    """Unit vectors in clusters. The first queries are copies and near copies of samples."""
+    rng = np.random.default_rng(seed)
+    labels = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    points = rng.normal(size=(len(sizes), 64))[labels] + rng.normal(size=(len(labels), 64))
+    points[:40] = points[0] + 1e-3 * rng.normal(size=(40, 64))
+    nudges = np.r_[0, 0, np.geomspace(1e-4, 3, 14)][:, None] * rng.normal(size=(16, 64))
+    points, x = ((a / 11 + offset).astype(np.float32) for a in (points, points[::7][:16] + nudges))
+    return points, labels, rng.choice([0, 1, 1, 7], len(labels)).astype(np.float32) + 1e-3, x
+
+
+# Of one size, so that they share a program. Each takes another path through the sort solver.
+CLASS_SIZES = {
+    "equal": [30] * 80,
+    "uneven": [10, 50] * 40,
+    "long tail": [1215] + [15] * 79,
+    "one row each": [2321] + [1] * 79,
+}
+
+
+@every_solver
+@pytest.mark.parametrize("name", ["L2", "L1"])
+def test_many_classes_of_wide_rows_match_the_reference(solver, name):
+    for sizes, offset in zip(CLASS_SIZES.values(), [0, 30, 3, 0], strict=True):
+        points, labels, weights, x = embeddings(sizes, offset)
+        distances = cdist(x, points, {"L2": "euclidean", "L1": "cityblock"}[name])
+        samples = ol.Samples(points, labels, weights=weights)
+        by_class = weights * (labels == np.c_[:80])
+        for radius in np.median(distances) * np.array([1e-7, 0.005, 0.5]):
+            with jax.enable_x64():
+                expected = reference.likelihoods(distances, by_class, np.full(80, radius))
+            method = ol.Wasserstein(radius, getattr(ol, name)(), solver)
+            assert_allclose(ol.likelihood(method, samples, x), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["sort", "search"])
+def test_gradients_in_many_classes_match_those_of_the_reference(solver):
+    points, labels, weights, x = embeddings(CLASS_SIZES["uneven"], 0)
+    arguments = np.full(80, 0.1, np.float32), points, x[8:]
+
+    def ours(radii, points, x):
+        samples = ol.Samples(points, labels, weights=weights)
+        return ol.likelihood(ol.Wasserstein(radii, ol.L2(), solver), samples, x).sum()
+
+    def plain(radii, points, x):
+        distances = jnp.linalg.norm(x[:, None] - points[None], axis=-1)
+        return reference.likelihoods(distances, weights * (labels == np.c_[:80]), radii).sum()
+
+    found, expected = (jax.jit(jax.grad(f, (0, 1, 2)))(*arguments) for f in (ours, plain))
+    for actual, wanted in zip(found, expected, strict=True):
+        assert_allclose(actual, wanted, atol=1e-3 * np.abs(wanted).max())
 
 
 def dual_gradients(points, x, radius):

@@ -31,6 +31,8 @@ _RUN = 256
 _FEW_GROUPS = 2
 # Up to this many groups, a masked reduction for each costs less than one more pass over the rows.
 _MASKED_GROUPS = 16
+# With more groups, each step of a reduction joins this many partial results.
+_FAN = 32
 
 
 class Blocks(Pytree):
@@ -79,8 +81,12 @@ class Blocks(Pytree):
     def bounds(self) -> Array:
         """`[groups + 1]`: the first block of each group, and the end."""
         groups = jnp.arange(self.num_groups + 1, dtype=self.groups.dtype)
-        method = "compare_all" if self.num_groups <= _MASKED_GROUPS else "scan"
+        method = "compare_all" if self.num_groups <= _MASKED_GROUPS else "scan_unrolled"
         return jnp.searchsorted(self.groups, groups, method=method)
+
+    def num_filled(self) -> Array:
+        """How many blocks hold a row. The spare ones come last."""
+        return (self.slots[:, 0] >= 0).sum(dtype=jnp.int32)
 
     def in_runs(self, length: int) -> "Blocks":
         """The blocks themselves as rows, in blocks of `length`."""
@@ -148,15 +154,19 @@ class Blocks(Pytree):
                 masked = masked.reshape(len(masked), -1, _RUN, *by_block.shape[1:]).sum(2)
             return reduce(masked, 1)
 
-        def double_reach(step: Array, totals: Array) -> Array:
-            later = jnp.arange(count) + (1 << step)
-            same = (later < count) & (self.groups[later] == self.groups)
-            further = jnp.where(same.reshape(groups.shape), totals[later], neutral)
-            return reduce(jnp.stack([totals, further]), 0)
+        def gathered(totals: Array, starts: Array, owners: Array, stride: int) -> Array:
+            later = starts[:, None] + stride * jnp.arange(min(_FAN, -(-count // stride)))
+            same = (later < count) & (self.groups[later] == owners[:, None])
+            return reduce(
+                jnp.where(same.reshape(*same.shape, *trailing), totals[later], neutral), 1
+            )
 
-        totals = lax.fori_loop(0, (count - 1).bit_length(), double_reach, by_block)
-        bounds = self.bounds()
-        return jnp.where(jnp.diff(bounds).reshape(-1, *trailing) > 0, totals[bounds[:-1]], neutral)
+        # After each step, a block holds the total of the next `stride` blocks of its group.
+        totals, stride = by_block, 1
+        while stride * _FAN < count:
+            totals = gathered(totals, jnp.arange(count), self.groups, stride)
+            totals, stride = lax.optimization_barrier(totals), stride * _FAN
+        return gathered(totals, self.bounds()[:-1], jnp.arange(self.num_groups), stride)
 
     def across_shards(self, partial_sum: Array) -> Array:
         """Completes a sum over the rows that this device holds."""

@@ -4,9 +4,7 @@ Each works from differences, so near pairs keep their digits whatever their offs
 """
 
 import dataclasses
-from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,13 +16,13 @@ from optlik_jax._src.core.numerics import (
     with_derivatives_of,
     with_tangent_of,
 )
-from optlik_jax._src.solvers.distances import pairwise
+from optlik_jax._src.solvers.distances import pairwise, products
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn, Term
 
 # Where the second term of `CAPPED` stops growing. Saved models and csrc/kernel.h depend on it.
 CAP = 0.03
-# Up to this many features, differences cost less than a matrix product and its guard.
-_FEW_FEATURES = 8
+# Up to this many features, differences cost less than a matrix product and its repairs.
+_FEW_FEATURES_ON_CPU, _FEW_FEATURES = 8, 32
 
 # The derivative of `jnp.abs` is 1 at 0, which would favour one side on tied features.
 _absolute = with_derivatives_of(lambda x: x * jnp.sign(x), jnp.abs)
@@ -40,6 +38,10 @@ class Form:
     def between(self, params: Array, differences: Array) -> Array:
         """The distances for `[..., m]` differences."""
         return fused_sum(self.term(differences, params), differences.ndim - 1)
+
+    def is_product(self, params: Array, backend: Backend) -> bool:
+        """Whether `pairwise` is a matrix product."""
+        return False
 
     def pairwise(self, params: Array, points: Array, used: Array, backend: Backend) -> DistanceFn:
         """A function from `[Q, m]` queries to `[N, Q]` distances. Some rows may not be `used`."""
@@ -65,25 +67,27 @@ class _Largest(Form):
 class _Euclidean(Form):
     """The length of a difference after `linear(params, difference)`."""
 
-    linear: Callable[[Array, Array], Array] = dataclasses.field(compare=False, repr=False)
+    linear: products.Linear = dataclasses.field(compare=False, repr=False)
     mixes_features: bool
 
     def between(self, params: Array, differences: Array) -> Array:
         return _root(fused_sum(jnp.square(self.linear(params, differences)), differences.ndim - 1))
 
+    def is_product(self, params: Array, backend: Backend) -> bool:
+        few = _FEW_FEATURES_ON_CPU if backend.is_cpu else _FEW_FEATURES
+        return self.mixes_features or params.shape[1] > few
+
     def pairwise(self, params: Array, points: Array, used: Array, backend: Backend) -> DistanceFn:
-        if self.mixes_features and not backend.is_cpu:
-            return lambda x: _mapped_lengths(params, points, x, backend)
-        if not self.mixes_features and (points.shape[1] <= _FEW_FEATURES or not backend.is_cpu):
-            squares = super().pairwise(params, points, used, backend)
+        if self.is_product(params, backend):
+            squares = products.squared_distances(self.linear, params, points, used)
         else:
-            squares = pairwise.squared_norms(self.linear, params, points, used)
+            squares = super().pairwise(params, points, used, backend)
         return lambda x: _root(squares(x))
 
     def lower_bounds(
         self, params: Array, points: Array, centre: Array, x: Array, backend: Backend
     ) -> Array:
-        if not self.mixes_features and points.shape[1] <= 2 * _FEW_FEATURES:
+        if not self.mixes_features and points.shape[1] <= 2 * _FEW_FEATURES_ON_CPU:
             return super().lower_bounds(params, points, centre, x, backend)
         mapped, mapped_x = self.linear(params, points - centre), self.linear(params, x - centre)
         rounding = 4 * (max(params.shape) + 8) * jnp.finfo(x.dtype).eps
@@ -100,13 +104,6 @@ def _root(squares: Array) -> Array:
     """A square root with derivative 0 at 0, and where the square overflowed."""
     varying = safe_sqrt(jnp.where(jnp.isinf(squares), 0, squares))
     return with_tangent_of(varying, jnp.sqrt(lax.stop_gradient(squares)))
-
-
-def _mapped_lengths(factor: Array, points: Array, x: Array, backend: Backend) -> Array:
-    """Maps each difference itself, a few rows at a time, which needs no repair."""
-    rows = max(backend.tile_numbers // (4 * len(x) * max(factor.shape)), 1)
-    lengths = jax.checkpoint(lambda point: MAPPED.between(factor, point - x), prevent_cse=False)
-    return lax.map(lengths, points, batch_size=min(rows, len(points)))
 
 
 def _capped(difference: Array, scales: Array) -> Array:

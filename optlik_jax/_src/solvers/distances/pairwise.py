@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from optlik_jax._src.core.backend import Backend
-from optlik_jax._src.core.blocks import BLOCK
 from optlik_jax._src.core.numerics import (
     fused_sum,
     matmul,
@@ -26,9 +25,6 @@ from optlik_jax._src.core.numerics import (
 DistanceFn: TypeAlias = Callable[[Array], Array]
 # Takes differences and the scales of their features, with the kinds of scale on the first axis.
 Term: TypeAlias = Callable[[Array, Array], Array]
-
-# A squared distance below this share of the squared norms has lost too many digits to cancellation.
-_TRUSTED_SHARE = 1 / 32
 
 
 def sum_over_features(term: Term, points: Array, scales: Array, backend: Backend) -> DistanceFn:
@@ -68,64 +64,6 @@ def central_point(points: Array, used: Array) -> Array:
     low = jnp.min(points, 0, where=used, initial=jnp.inf)
     high = jnp.max(points, 0, where=used, initial=-jnp.inf)
     return jnp.where(low <= high, jnp.clip(0, low, high), 0)
-
-
-def squared_norms(
-    linear: Callable[[Any, Array], Array], params: Any, points: Array, used: Array
-) -> DistanceFn:
-    """`|linear(params, points[n] - x[q])|^2` by a matrix product, repaired where that cancels.
-
-    `N` is a multiple of `BLOCK`. The rows that are `used` decide the centre.
-    """
-    centre = lax.stop_gradient(
-        jnp.sum(jnp.where(used[:, None], points, 0) / nonzero(used.sum()), 0)
-    )
-
-    def mapped_with_norms(rows: Array) -> tuple[Array, Array, Array]:
-        # A row whose square overflows stays out of the product, where it would spoil the others.
-        sizes = jnp.square(linear(*lax.stop_gradient((params, rows - centre)))).sum(1)
-        fits = sizes < jnp.finfo(rows.dtype).max / 4
-        mapped = linear(params, jnp.where(fits[:, None], rows - centre, 0))
-        return mapped, jnp.square(mapped).sum(1), jnp.where(fits, sizes, jnp.inf)
-
-    mapped, norms, sizes = mapped_with_norms(points)
-    # With these two columns the product adds the norms as well, which saves a pass each way.
-    extended = jnp.column_stack([mapped, norms, jnp.ones_like(norms)])
-    fixed_params, fixed_points = lax.stop_gradient((params, points.reshape(-1, BLOCK, len(centre))))
-
-    def distances(x: Array) -> Array:
-        mapped_x, norms_x, sizes_x = mapped_with_norms(x)
-        estimate = matmul(extended, jnp.vstack([-2 * mapped_x.T, jnp.ones_like(norms_x), norms_x]))
-
-        def exact(block: Array) -> Array:
-            differences = fixed_points[block][:, None] - lax.stop_gradient(x)
-            return jnp.square(linear(fixed_params, differences)).sum(-1)
-
-        return with_tangent_of(
-            estimate, _repair(lax.stop_gradient(estimate), sizes, sizes_x, exact)
-        )
-
-    return distances
-
-
-def _repair(estimate: Array, norms: Array, norms_x: Array, exact: DistanceFn) -> Array:
-    """Recomputes the untrusted entries, visiting only the blocks that hold one."""
-    estimate, norms = estimate.reshape(-1, BLOCK, len(norms_x)), norms.reshape(-1, BLOCK, 1)
-
-    def trusted(estimate: Array, norms: Array) -> Array:
-        return estimate > _TRUSTED_SHARE * (norms + norms_x)
-
-    suspect = fused_sum((~trusted(estimate, norms)).astype(norms.dtype), 1).any(1)
-    (blocks,) = jnp.nonzero(suspect, size=len(suspect))
-
-    def repair_block(i: Array, squares: Array) -> Array:
-        block = blocks[i]
-        keep = trusted(squares[block], norms[block])
-        return lax.dynamic_update_index_in_dim(
-            squares, jnp.where(keep, squares[block], exact(block)), block, 0
-        )
-
-    return lax.fori_loop(0, suspect.sum(), repair_block, estimate).reshape(-1, len(norms_x))
 
 
 def _chunked(by_feature: Array, backend: Backend) -> Array:

@@ -1,5 +1,6 @@
 """A tile of queries with all its distances written out, as `[blocks, BLOCK, Q]`."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from jax import Array, lax
 from optlik_jax._src.core.backend import Backend
 from optlik_jax._src.core.blocks import Blocks
 from optlik_jax._src.core.numerics import from_bits, masked, to_bits
+from optlik_jax._src.solvers.distances.pairwise import DistanceFn
 from optlik_jax._src.solvers.knapsack.problem import Cut, Problem, Queries
 
 
@@ -24,24 +26,15 @@ def bind(problem: Problem, blocks: Blocks, backend: Backend) -> Callable[[Querie
     """Returns a function from a tile of the problem's queries to its distances."""
     shared = None if problem.weights is None else blocks.pack(problem.weights[:, None])
 
+    if problem.form is not None:
+        assert problem.points is not None and problem.params is not None and shared is not None
+        bind_rows = functools.partial(problem.form.pairwise, problem.params, backend=backend)
+        to_slots = bind_in_chunks(bind_rows, problem.points, blocks.rows, shared > 0, backend)
+
     def distances_to(x: Array) -> Array:
         if problem.form is None:
             return jnp.abs(x.T[blocks.rows])  # The bits of -0.0 would sort last.
-        assert problem.points is not None and problem.params is not None and shared is not None
-        form, params, points = problem.form, problem.params, problem.points
-
-        def of_blocks(rows: Array, weights: Array) -> Array:
-            found = form.pairwise(params, points[rows.ravel()], weights.ravel() > 0, backend)(x)
-            return found.reshape(*rows.shape, len(x))
-
-        if backend.is_cpu:
-            return prepared(x).reshape(*blocks.slots.shape, len(x))
-        return over_chunks(of_blocks, (blocks.rows, shared), x.shape[1], backend)
-
-    if problem.form is not None and backend.is_cpu:
-        assert problem.points is not None and problem.params is not None and shared is not None
-        packed = problem.points[blocks.rows.ravel()]
-        prepared = problem.form.pairwise(problem.params, packed, shared.ravel() > 0, backend)
+        return to_slots(x).reshape(*blocks.slots.shape, len(x))
 
     def tile(queries: Queries) -> Tile:
         weights = shared if queries.weights is None else blocks.pack(queries.weights.T)
@@ -56,6 +49,26 @@ def without_weightless_nan(tile: Tile) -> Tile:
     """A row of weight 0 is as good as absent, even if its distance is undefined."""
     absent = jnp.isnan(tile.distances) & (tile.weights == 0)
     return tile._replace(distances=jnp.where(absent, jnp.inf, tile.distances))
+
+
+def bind_in_chunks(
+    bind_rows: Callable[[Array, Array], DistanceFn],
+    points: Array,
+    rows: Array,
+    used: Array,
+    backend: Backend,
+) -> DistanceFn:
+    """`bind_rows` for the points of some blocks, in pieces if a copy would fill a device."""
+    if backend.is_cpu or rows.size * points.shape[1] <= 2 * backend.tile_numbers:
+        return bind_rows(points[rows.ravel()], used.ravel())
+
+    def distances(x: Array) -> Array:
+        def of_blocks(rows: Array, used: Array) -> Array:
+            return bind_rows(points[rows.ravel()], used.ravel())(x).reshape(*rows.shape, len(x))
+
+        return over_chunks(of_blocks, (rows, used), points.shape[1], backend).reshape(-1, len(x))
+
+    return distances
 
 
 def over_chunks(

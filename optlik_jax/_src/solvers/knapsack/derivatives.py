@@ -12,7 +12,7 @@ from optlik_jax._src.core.backend import Backend
 from optlik_jax._src.core.numerics import masked, nonzero
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.tiling import map_tiles, tile_size
-from optlik_jax._src.solvers.knapsack import dense
+from optlik_jax._src.solvers.knapsack import dense, measuring
 from optlik_jax._src.solvers.knapsack.problem import Cut, Problem, Queries, Solution
 
 
@@ -33,7 +33,8 @@ def smooth_cut(problem: Problem, solution: Solution, backend: Backend) -> Cut:
             tile_size(backend, blocks.slots.size * (1 if backend.is_cpu else 4)),
         )
 
-    if problem.form is None or 2 * groups * room > problem.num_rows:
+    is_dear = not backend.is_cpu and measuring.keeps_distances(problem, 4 * groups * room)
+    if problem.form is None or 2 * groups * room > problem.num_rows or is_dear:
         return from_every_row((problem.queries, solution))
 
     def on_tile(tile: tuple[Queries, Solution]) -> Cut:
