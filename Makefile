@@ -48,9 +48,8 @@ docs: $(VENV)/.has-docs
 	$(BIN)/python -m sphinx -M html docs build/docs --quiet --fail-on-warning
 	mv build/docs/html site
 
-# These two variables would hold FAISS to a slower BLAS kernel.
 bench: $(VENV)/.has-bench
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/inference.py $(BENCH_FLAGS)
+	$(BIN)/python benchmarks/inference.py $(BENCH_FLAGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,7 @@
 """Timing, tables and data for the benchmark scripts."""
 
 import argparse
+import csv
 import gzip
 import multiprocessing
 import os
@@ -14,6 +15,9 @@ import numpy as np
 from sklearn.datasets import load_svmlight_file
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import train_test_split
+
+RESULTS = Path(__file__).parent / "results"
+_open_table = []
 
 
 def hardware():
@@ -34,7 +38,12 @@ def seconds(function, *arguments):
 
 def best_times(functions, repeats=3):
     """The least time of each function after a warm-up. They take turns, so noise hits them all."""
-    rounds = [{name: seconds(f) for name, f in functions.items()} for _ in range(repeats + 1)]
+
+    def after_a_rest(function):
+        time.sleep(0.05)  # OpenMP's threads spin for a while after their work, and would slow it.
+        return seconds(function)
+
+    rounds = [{n: after_a_rest(f) for n, f in functions.items()} for _ in range(repeats + 1)]
     return {name: min(times[name] for times in rounds[1:]) for name in functions}
 
 
@@ -49,12 +58,19 @@ def geometric_mean(values):
 
 
 def row(*cells):
-    """Prints a row of a Markdown table."""
+    """Prints a row of a Markdown table, and adds it to the table's file if it has one."""
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    for path in _open_table:
+        with path.open("a", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerow(cells)
 
 
-def header(*cells):
-    """Starts a Markdown table."""
+def header(*cells, name=None):
+    """Starts a Markdown table. With a name, it is also written to results/<name>.csv."""
+    _open_table[:] = [RESULTS / f"{name}.csv"] if name else []
+    for path in _open_table:
+        RESULTS.mkdir(exist_ok=True)
+        path.write_text("")
     print()
     row(*cells)
     print("|---" * len(cells) + "|")

@@ -4,11 +4,11 @@ import argparse
 import functools
 import itertools
 
-import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
 from common import best_times, geometric_mean, hardware, header, row
+from flat_index import faiss
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol

@@ -28,6 +28,7 @@ from optlik_jax._src.methods.divergences import (
 from optlik_jax._src.methods.kernel import Kernel
 from optlik_jax._src.methods.moment import Moment
 from optlik_jax._src.methods.wasserstein import Wasserstein
+from optlik_jax._src.metrics.angular import Cosine
 from optlik_jax._src.metrics.base import GroundMetric
 from optlik_jax._src.metrics.custom import Metric
 from optlik_jax._src.metrics.mahalanobis import Mahalanobis
@@ -49,6 +50,7 @@ __all__ = [
     "ChiSquared",
     "Classifier",
     "Conformal",
+    "Cosine",
     "FDivergence",
     "GridResult",
     "GroundMetric",

@@ -129,6 +129,8 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
             if list(map(frames.clean_name, known)) != frames.names_of(X):
                 validate_data(self, X, reset=reset, skip_check_array=True)
             return X
+        if getattr(X, "dtype", None) == jax.numpy.bfloat16:  # scikit-learn does not know it.
+            X = np.asarray(X, np.float32)
         if has_objects := frames.holds_objects(X):
             X = X if isinstance(X, np.ndarray) else np.array(X, object)
         finite = False if has_objects else "allow-nan"
@@ -187,6 +189,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
             ),
             "classes_dtype": self.classes_.dtype.str,
             "names": _plain(names),
+            "num_columns": self.n_features_in_,
         }
 
     @classmethod
@@ -195,7 +198,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
         clf, estimator = fields["classifier"], cls(**fields["parameters"])
         dtype = np.dtype(fields["classes_dtype"])
         check_classifier(clf)
-        count, names = num_features(clf.samples), fields["names"]
+        count, names = fields.get("num_columns", num_features(clf.samples)), fields["names"]
         # A string dtype's width is not trusted, since it decides how much is allocated.
         classes = np.array(fields["classes"], dtype.kind if dtype.kind in "USV" else dtype)
         names_fit = names is None or len(names) == count

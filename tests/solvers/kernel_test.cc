@@ -75,13 +75,17 @@ class Trial {
     optlik::Solution<T> solution{threshold.data(), weight.data(), cost.data(),
                                  tied.data(),      counts.data(), rows.data(),
                                  distances.data(), kRoom,         false};
-    optlik::Kernel<T>::solve(problem, budget.data(), solution, threads);
-
+    // Without lists, short groups of wide rows take another path.
+    for (int room : {0, kRoom}) {
+      solution.room = room;
+      optlik::Kernel<T>::solve(problem, budget.data(), solution, threads);
+      for (size_t at = 0; at < count; ++at) {
+        Real partial = std::isinf(threshold[at]) ? 0 : (budget[at] - cost[at]) / threshold[at];
+        Real expected = greedy(sorted[at], budget[at]);
+        expect_near(weight[at] + partial, expected, kTolerance * expected, "the value", c_);
+      }
+    }
     for (size_t at = 0; at < count; ++at) {
-      Real value =
-          weight[at] + (std::isinf(threshold[at]) ? 0 : (budget[at] - cost[at]) / threshold[at]);
-      Real expected = greedy(sorted[at], budget[at]);
-      expect_near(value, expected, kTolerance * expected, "the value", c_);
       for (int i = 0; counts[at] <= kRoom && i < counts[at]; ++i) {
         Real exact = distance(int(at / c_.groups), rows[at * kRoom + i]);
         expect_near(distances[at * kRoom + i], exact, kTolerance * exact, "a listed distance", c_);
@@ -203,8 +207,8 @@ bool is_supported() {
 }
 
 __attribute__((noinline)) void test_everything() {
-  const int shapes[][4] = {{1, 1, 1, 1},     {37, 3, 5, 3},    {700, 67, 14, 1},
-                           {2500, 2, 21, 1}, {4300, 9, 30, 2}, {1100, 5, 1, 1}};
+  const int shapes[][4] = {{1, 1, 1, 1},     {37, 3, 5, 3},   {700, 67, 14, 1}, {2500, 2, 21, 1},
+                           {4300, 9, 30, 2}, {1100, 5, 1, 1}, {230, 41, 70, 7}};
   unsigned seed = 0;
   for (Form form :
        {Form::kGiven, Form::kL1, Form::kL2, Form::kLInf, Form::kHamming, Form::kCapped}) {

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from jax import Array
+
+from optlik_jax._src.core import checks
 
 # A sparse matrix is made dense, which is refused beyond this many cells.
 MAX_DENSE_CELLS = 2**28
@@ -51,7 +54,12 @@ def is_sparse(x: Any) -> bool:
 
 
 def dense(x: Any, name: str) -> Any:
-    """Turns a sparse matrix into an array, and leaves anything else as it is."""
+    """Turns a sparse matrix or a series of vectors into an array, and leaves anything else."""
+    if isinstance(x, np.ndarray | Array):
+        return _stacked(x, name) if x.dtype == object and x.ndim == 1 and _are_vectors(x) else x
+    if nw.dependencies.is_into_series(x):
+        vectors = _vectors_of(nw.from_native(x, series_only=True), name)
+        return x if vectors is None else vectors
     if not is_sparse(x):
         return x
     if np.prod(x.shape, dtype=float) > MAX_DENSE_CELLS:
@@ -104,10 +112,55 @@ def columns_of(x: Any, name: str) -> list[Cells]:
     if repeated := sorted({column for column in names if names.count(column) > 1}):
         raise ValueError(f"{name} has more than one column named {repeated[0]!r}. Rename them.")
     series = nw.from_native(x, eager_only=True).iter_columns()
-    return [
-        Cells(n, *_of_series(s, f"column {n!r} of {name}"))
-        for n, s in zip(names, series, strict=True)
-    ]
+    columns = []
+    for column, own in zip(names, series, strict=True):
+        where = f"column {column!r} of {name}"
+        if (vectors := _vectors_of(own, where)) is None:
+            columns.append(Cells(column, *_of_series(own, where)))
+        else:
+            columns += [Cells(f"{column}[{i}]", "number", v) for i, v in enumerate(vectors.T)]
+    return columns
+
+
+def with_vectors_spread(x: Any, name: str) -> Any:
+    """A frame of numbers and vectors as an array. Anything without vectors stays as it is."""
+    if is_frame(x) and any(_holds_vectors(s) for s in nw.from_native(x).iter_columns()):
+        return np.stack([column.values for column in columns_of(x, name)], 1)
+    return x
+
+
+def _holds_vectors(series: Any) -> bool:
+    return series.dtype in (nw.List, nw.Array) or (
+        series.dtype == nw.Object and _are_vectors(series.to_numpy())
+    )
+
+
+def _are_vectors(cells: Any) -> bool:
+    first = next((cell for cell in cells if cell is not None and not _is_nan(cell)), None)
+    return isinstance(first, list | tuple) or getattr(first, "ndim", 0) > 0
+
+
+def _vectors_of(series: Any, where: str) -> np.ndarray | None:
+    return _stacked(series.to_numpy(), where) if _holds_vectors(series) else None
+
+
+def _stacked(cells: np.ndarray, where: str) -> np.ndarray:
+    """Cells that are vectors of one length, as `[N, length]` numbers."""
+    if cells.ndim == 1:
+        lengths = [len(cell) if np.iterable(cell) else 0 for cell in cells]
+        usual = np.bincount(lengths, minlength=2)[1:].argmax() + 1
+        if odd := [row for row, length in enumerate(lengths) if length != usual]:
+            raise ValueError(
+                f"{where} holds vectors of length {usual}, but row {odd[0]} holds "
+                f"{lengths[odd[0]] or 'no'} values. Give every row a vector of the same length."
+            )
+        cells = np.array(list(cells)).reshape(
+            len(cells), *np.shape(cells[0]) if len(cells) else [0]
+        )
+    if cells.ndim != 2 or cells.dtype.kind in "US":
+        raise TypeError(f"{where} holds nested cells or lists of text. Give vectors of numbers.")
+    vectors = checks.as_numbers(cells, where)
+    return vectors if vectors.dtype.kind in "iuf" else vectors.astype(np.float32)
 
 
 def as_column(values: Any, name: str) -> np.ndarray:

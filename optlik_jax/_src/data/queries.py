@@ -20,7 +20,7 @@ def encoded(samples: Samples, x: ArrayLike, name: str = "x") -> Any:
     """The queries as numbers in the samples' columns, in the dtype in which they came."""
     if samples.schema is not None:
         x = samples.schema.encode(x, name)
-    given = checks.as_numbers(frames.dense(x, name), name)
+    given = checks.as_numbers(frames.with_vectors_spread(frames.dense(x, name), name), name)
     features = samples.points.shape[1:]
     if features and given.shape[-1:] != features:
         raise ValueError(

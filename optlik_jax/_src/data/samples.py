@@ -13,7 +13,7 @@ from optlik_jax._src.core.blocks import Blocks, arrange, one_group
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import magnitude_bits
 from optlik_jax._src.core.pytree import Pytree, assemble, assign, fields_of, replace, static
-from optlik_jax._src.data import precision
+from optlik_jax._src.data import frames, precision
 from optlik_jax._src.data.precision import Recentring
 from optlik_jax._src.data.schema import Schema
 
@@ -109,6 +109,8 @@ def build(
     dtype: Any = None,
 ) -> Samples:
     """`Samples(...)`, in which NaN may stand for `gaps`, and perhaps in a given working dtype."""
+    if not frames.is_sparse(points):
+        points = frames.with_vectors_spread(frames.dense(points, "points"), "points")
     given = checks.as_numbers(points, "points")
     with np.errstate(over="ignore"):
         points = _checked_points(given if dtype is None else given.astype(dtype), gaps)

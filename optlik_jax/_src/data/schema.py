@@ -228,7 +228,8 @@ class Schema:
             missing = [n for n in known if n not in given and known[n].kind != "unused"]
             added = [n for n in given if n not in known]
             if missing or added:
-                faults = [f"lacks {missing}"] * bool(missing) + [f"adds {added}"] * bool(added)
+                faults = [f"lacks {missing[:20]}"] * bool(missing)
+                faults += [f"adds {added[:20]}"] * bool(added)
                 raise ValueError(
                     f"{name} must have the training columns, but {' and '.join(faults)}."
                 )

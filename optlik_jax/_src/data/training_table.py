@@ -77,11 +77,11 @@ def with_fills(schema: Schema | None, values: np.ndarray, discrete: bool) -> Sch
 
     A number's gap becomes its median, or a value of its own if the method only tests equality.
     """
-    table = values.reshape(len(values), -1).astype(float)
+    table = values.reshape(len(values), -1)
     columns = (Column(None),) * table.shape[1] if schema is None else schema.columns
 
     def filled(column: Column, cells: np.ndarray) -> Column:
-        present = cells[np.isfinite(cells)]
+        present = cells[np.isfinite(cells)].astype(float)
         if column.kind == "category" or not present.size:
             fill = GAP_CODE
         else:

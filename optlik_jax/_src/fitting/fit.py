@@ -15,6 +15,7 @@ from optlik_jax._src.data import frames, training_table
 from optlik_jax._src.data.queries import require_offsets_fit
 from optlik_jax._src.data.resizing import equal_rows
 from optlik_jax._src.data.samples import Samples, build, host_points
+from optlik_jax._src.fitting import vector_recipe, vectors
 from optlik_jax._src.fitting.recipe import Recipe
 from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.methods.base import Method, check_method
@@ -66,6 +67,11 @@ def fit(
     samples, takes_gaps = read_samples(x, y, method, weights, categorical, allow_missing)
     groups, rng = _group_numbers(groups, len(samples.points)), numpy_generator(key)
     with progress_bar(progress, None, "fitting", "step") as bar:
+        if method is None and vectors.are_embeddings(samples):
+            if takes_gaps:
+                schema = training_table.with_fills(samples.schema, host_points(samples), False)
+                samples = replace(samples, schema=schema)
+            return vector_recipe.learn(samples, groups, rng, bar)
         return with_usual_promotion(Recipe().learn)(samples, method, groups, takes_gaps, rng, bar)
 
 

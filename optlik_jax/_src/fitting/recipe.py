@@ -11,9 +11,9 @@ from tqdm import tqdm
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.samples import Samples, build, num_features
-from optlik_jax._src.fitting import directions, standardise, training
+from optlik_jax._src.fitting import directions, one_shot, standardise, training
 from optlik_jax._src.fitting.directions import Directions
-from optlik_jax._src.fitting.rows import TrainingRows, dealt, merge_copies, thinned
+from optlik_jax._src.fitting.rows import TrainingRows, merge_copies, split_into_folds, thinned
 from optlik_jax._src.fitting.training import Penalties, Training
 from optlik_jax._src.inference.classifier import Classifier, Predictor
 from optlik_jax._src.methods.base import Method
@@ -78,14 +78,14 @@ class Recipe:
             method, unit = Wasserstein(radii, in_families), _typical_distance
             own = build(views[0], rows.labels, rows.weights.astype(dtype), samples.num_classes)
         else:
-            rows = rows if groups is None else dealt(rows, np.zeros(len(rows.labels)))
+            rows = rows if groups is None else split_into_folds(rows, np.zeros(len(rows.labels)))
             if (metric := method.learnable_metric()) is not None:
                 spreads = checks.to_device(standardise.inverse_spreads(rows).astype(dtype))
                 method = method.with_metric(metric.standardised(spreads))
             own, unit = rows.as_samples(samples), start.typical_distance
 
         job = Training.of(method, own, rows, views, self.penalties, unit, rng, bar)
-        if len(job.descent.objective):
+        if can_hold_out := len(job.descent.objective) > 0:
             bar.total = job.steps
             first = self.search_scales(job, self.scan(job, job.given), num_features(samples))
             learned = self.descend(job, first)
@@ -96,7 +96,8 @@ class Recipe:
             method = learned.model.method
             method = method.with_metric(replace(tabular, scale=method.learnable_metric().scale))
             learned = replace(learned, model=replace(learned.model, method=method))
-        return with_learned(Classifier(learned.model.method, samples, learned.prior), learned)
+        clf = with_learned(Classifier(learned.model.method, samples, learned.prior), learned)
+        return clf if can_hold_out else one_shot.sharpened(clf)
 
     def embed(
         self, rows: TrainingRows, samples: Samples, takes_gaps: bool, rng: np.random.Generator
@@ -104,7 +105,7 @@ class Recipe:
         """The starting metric for raw and embedded rows, held-out queries, and each fold's view."""
         columns, dtype = self.standardise(rows, samples, takes_gaps), samples.points.dtype
         expanded = _expand(columns, rows.x.astype(dtype), samples.origin)
-        rows = dealt(rows, directions.ordering_keys(expanded))
+        rows = split_into_folds(rows, directions.ordering_keys(expanded))
         count = directions.count_directions(rows, samples.num_classes)
         added = [
             stage(columns, expanded, rows, count) for stage in (self.additive, self.interactions)

@@ -107,7 +107,7 @@ def thinned(
     return rows.take(kept, shares * np.bincount(rows.labels, rows.weights)[labels]), kept
 
 
-def dealt(rows: TrainingRows, keys: np.ndarray) -> TrainingRows:
+def split_into_folds(rows: TrainingRows, keys: np.ndarray) -> TrainingRows:
     """Deals rows, or whole groups, into folds: class by class, in the order of their keys."""
     order = np.lexsort((keys, rows.labels))
     units = order if rows.groups is None else rows.groups[order]

@@ -154,7 +154,7 @@ class Wasserstein(BallMethod, saved_as="Wasserstein"):
         """The knapsacks of a batch, and the `[Q, C]` weights of their classes."""
         (weights, is_heaviest, heavy, light), points, index = prepared
         points = coordinates(samples) if points is None else points
-        x, left_out = self.metric.embed(batch.x, samples.origin), batch.left_out
+        x, left_out = self.metric.embed_queries(batch.x, samples.origin), batch.left_out
         totals = jnp.broadcast_to(heavy + light, (len(x), samples.num_classes))
         if left_out is None:
             left_out = jnp.full(len(x), -1, jnp.int32)

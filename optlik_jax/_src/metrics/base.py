@@ -44,6 +44,10 @@ class GroundMetric(Pytree):
         """The coordinates that the form compares, for `[N, m]` rows measured from `origin`."""
         return rows
 
+    def embed_queries(self, x: Array, origin: Array | None) -> Array:
+        """`embed` for queries, which seldom differs."""
+        return self.embed(x, origin)
+
     def parameters(self, points: Array) -> Array:
         """The form's parameters, for embedded points and in their dtype."""
         raise NotImplementedError
@@ -58,7 +62,7 @@ class GroundMetric(Pytree):
         assert self.form is not None
         points = self.embed(points, origin)
         distances = self.form.pairwise(self.parameters(points), points, used, backend)
-        return lambda x: distances(self.embed(x, origin))
+        return lambda x: distances(self.embed_queries(x, origin))
 
     def for_novelty(self) -> "GroundMetric":
         """The metric by which a row is far from every sample."""

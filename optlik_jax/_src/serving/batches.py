@@ -80,6 +80,7 @@ def predict_batches(
 
 def _as_array_or_batches(clf: Classifier, x: Any) -> Any:
     row_ndim = clf.samples.points.ndim - 1
+    x = x if frames.is_sparse(x) else frames.dense(x, "x")
     if frames.is_frame(x) or (isinstance(x, list | tuple) and x and _is_row(x[0], row_ndim)):
         x = clf.encode(x)
     x = frames.sliceable(x)

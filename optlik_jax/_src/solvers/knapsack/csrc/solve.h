@@ -2,10 +2,12 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "parallel.h"
 #include "search.h"
+#include "small_groups.h"
 
 namespace optlik {
 
@@ -59,15 +61,30 @@ class Solver {
     int64_t batches = ceil_div(queries, batch);
     int64_t parts = std::min(groups_, ceil_div(16 * count, batches));
     std::vector<Worker<T>> workers(count);
+    bool any_small = std::any_of(spans_.begin(), spans_.end(), [&](Span s) { return is_small(s); });
+    std::vector<T> centre = any_small ? SmallGroups<T>::centre_of(problem_) : std::vector<T>();
     parallel_for(threads, count, batches * parts, [&](int64_t task, int worker) {
       int64_t first = task % batches * batch, last = std::min(first + batch, queries);
-      for (int64_t group = task / batches; group < groups_; group += parts) {
-        solve_group(workers[worker], group, first, last);
+      // A run of adjacent groups, so that threads do not write to the same cache lines.
+      int64_t part = task / batches;
+      std::optional<SmallGroups<T>> small;
+      for (int64_t group = part * groups_ / parts; group < (part + 1) * groups_ / parts; ++group) {
+        if (is_small(spans_[group])) {
+          if (!small) small.emplace(problem_, centre.data(), first, last);
+          small->solve(group, spans_[group], budget_, solution_);
+        } else {
+          solve_group(workers[worker], group, first, last);
+        }
       }
     });
   }
 
  private:
+  // Derivatives find rows again by their exact distances, so lists never come from a product.
+  bool is_small(Span span) const {
+    return solution_.room == 0 && SmallGroups<T>::suits(problem_, span);
+  }
+
   bool is_skipped(int64_t query) const {
     const T* budgets = budget_ + query * groups_;
     return std::none_of(budgets, budgets + groups_, [](T budget) { return budget >= 0; });

@@ -1,0 +1,235 @@
+"""`fit` on sentence embeddings of BANKING77 and CLINC150, beside a linear probe and FAISS."""
+
+import argparse
+import functools
+import sys
+import time
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import jax
+import numpy as np
+import pandas as pd
+from common import best_times, hardware, header, in_new_process, row
+from flat_index import nearest_ten
+from scipy.special import softmax
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import GridSearchCV
+
+import optlik_jax as ol
+from optlik_jax._src.solvers.knapsack import sort
+
+sys.path.append(str(Path(__file__).parent.parent / "examples"))
+from sentences import embed
+
+SETS = "banking77", "clinc150"
+# Rows a class, and the seeds of their draws.
+DRAWS = {5: (0, 1), 10: (0, 1), "all": (0,)}
+
+
+@functools.cache
+def splits(folder, name):
+    """`{split: (vectors, labels)}` from a CSV with the columns split, label and text."""
+    table = pd.read_csv(folder / f"{name}.csv.gz", keep_default_na=False)
+    x, names = embed(table.text), sorted(set(table.label[table.split == "train"]))
+    y = pd.Index(names).get_indexer(table.label)
+    return {split: (x[table.split == split], y[table.split == split]) for split in set(table.split)}
+
+
+def case(folder, name, shots, seed=0):
+    (x, y), rng = splits(folder, name)["train"], np.random.default_rng(seed)
+    if shots != "all":
+        rows = np.concatenate(
+            [rng.permutation(np.flatnonzero(y == c))[:shots] for c in np.unique(y)]
+        )
+        x, y = x[rows], y[rows]
+    return x, y, *splits(folder, name)["test"]
+
+
+def linear_probe(x, y, queries):
+    x, queries = (
+        a / np.linalg.norm(a, axis=1, keepdims=True) for a in (x - x.mean(0), queries - x.mean(0))
+    )
+    grid = {"C": [10, 100, 1000]}
+    search = GridSearchCV(LogisticRegression(max_iter=300), grid, scoring="neg_log_loss", cv=3)
+    return search.fit(x, y).predict_proba(queries)
+
+
+def optimistic(x, y, queries):
+    return ol.fit(x, y, progress=False).predict_proba(queries)
+
+
+def scores(p, y):
+    return 100 * np.mean(p.argmax(1) == y), -np.log(
+        np.maximum(p[np.arange(len(y)), y], 1e-4)
+    ).mean()
+
+
+def first_fit(model, x, y, queries, answers):
+    start = time.perf_counter()
+    probabilities = np.asarray(model(x, y, queries))
+    return *scores(probabilities, answers), time.perf_counter() - start
+
+
+def accuracy(folder):
+    """Each fit and first prediction runs in a new process, so compiling counts."""
+    kinds = [
+        f"{model} {what}"
+        for model in ("fit", "probe")
+        for what in ("accuracy", "log loss", "seconds")
+    ]
+    header("set", "rows a class", *kinds, "speed ratio", name="embeddings_accuracy")
+    results = []
+    for name in SETS:
+        for shots, seeds in DRAWS.items():
+            runs = [
+                [
+                    in_new_process(first_fit, m, *case(folder, name, shots, s))
+                    for m in (optimistic, linear_probe)
+                ]
+                for s in seeds
+            ]
+            results.append(found := np.mean(runs, 0).ravel())
+            row(name, shots, *found.round(3), f"{found[5] / found[2]:.2f}")
+    row("mean", "", *np.mean(results, 0).round(3), "")
+
+
+def speed(folder):
+    models = "fit", "L2", "Cosine"
+    header(
+        "set",
+        "rows a class",
+        "FAISS ms",
+        *(f"{m} over FAISS" for m in models),
+        name="embeddings_speed",
+    )
+    for name in SETS:
+        for shots in (10, "all"):
+            x, y, queries, _ = case(folder, name, shots)
+            samples, radius = ol.Samples(x, y), 4 * (y.max() + 1) / len(y)  # About 4 rows move.
+            plain = (
+                ol.Classifier(ol.Wasserstein(radius, m), samples) for m in (ol.L2(), ol.Cosine())
+            )
+            classifiers = dict(zip(models, [ol.fit(x, y, progress=False), *plain], strict=True))
+            calls = {m: functools.partial(c.predict_proba, queries) for m, c in classifiers.items()}
+            times = best_times({"FAISS": nearest_ten(x, queries), **calls}, repeats=7)
+            row(
+                name,
+                shots,
+                f"{1e3 * times['FAISS']:.0f}",
+                *(f"{times['FAISS'] / times[m]:.2f}" for m in models),
+            )
+
+
+def novelty(folder):
+    """Half the test rows calibrate. The others are told apart from those that are out of scope."""
+    header("rows a class", "p_value ROC AUC", "nearest cosine", name="embeddings_novelty")
+    outside = splits(folder, "clinc150")["outside"][0]
+    for shots in (5, "all"):
+        x, y, queries, answers = case(folder, "clinc150", shots)
+        predictor = ol.conformal(ol.fit(x, y, progress=False), queries[::2], answers[::2])
+        mixed = np.r_[queries[1::2], outside]
+        known = np.arange(len(mixed)) < len(queries[1::2])
+        found = np.asarray(predictor.p_value(mixed)), (mixed @ x.T).max(1)
+        row(shots, *(f"{100 * roc_auc_score(known, values):.2f}" for values in found))
+
+
+def one_shot(folder):
+    header("set", "accuracy", "log loss", "at the best temperature", name="embeddings_one_shot")
+    for name in SETS:
+        x, y, queries, answers = case(folder, name, 1)
+        with warnings.catch_warnings(action="ignore"):
+            logits = np.asarray(ol.fit(x, y).logits(queries), float)
+        best = min(scores(softmax(k * logits, 1), answers)[1] for k in np.geomspace(0.2, 5, 60))
+        row(name, *np.round([*scores(softmax(logits, 1), answers), best], 3))
+
+
+def fit_and_peak(x, y, copies):
+    rng = np.random.default_rng(0)
+    x = np.concatenate([x + 0.01 * rng.standard_normal(x.shape, np.float32) for _ in range(copies)])
+    start = time.perf_counter()
+    jax.block_until_ready(optimistic(x, np.tile(y, copies), x[:1]))
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return len(x), f"{time.perf_counter() - start:.1f}", f"{int(peak) / 2**20:.2f}"
+
+
+def growth(folder):
+    header("rows", "seconds", "peak GiB", name="embeddings_growth")
+    for copies in (1, 10):
+        row(*in_new_process(fit_and_peak, *case(folder, "clinc150", "all")[:2], copies))
+
+
+def unsettled_after_each_step(clf, queries):
+    """Runs the sort solver, and counts the queries that each step's lists leave unsettled."""
+    counts, real = [], sort._from_lists
+
+    def counting(*arguments):
+        found = real(*arguments)
+        jax.debug.callback(lambda left: counts.append(int(left)), (~found.settled).any(1).sum())
+        return found
+
+    with mock.patch.object(sort, "_from_lists", counting):
+        jax.clear_caches()
+        probabilities = jax.block_until_ready(jax.jit(ol.Classifier.predict_proba)(clf, queries))
+    return probabilities, " then ".join(map(str, counts))
+
+
+def sort_solver(folder):
+    """The accelerator's program on a CPU. What stays unsettled takes the dearest path."""
+    header(
+        "samples",
+        "queries",
+        "unsettled",
+        "probabilities differ by",
+        "gradients differ by",
+        name="embeddings_sort",
+    )
+    cases = {name: case(folder, name, "all") for name in SETS}
+    x, y, queries, answers = cases["clinc150"]
+    # 500 classes of 2 to 20 rows, cut from 100 intents, and one class of the other 50 intents.
+    sizes, small = (
+        np.random.default_rng(0).integers(2, 21, 500),
+        np.argsort(y, kind="stable")[:10_000],
+    )
+    is_kept = (np.arange(20) < sizes[:, None]).ravel()
+    labels = np.r_[np.repeat(np.arange(500), 20)[is_kept], np.full(5000, 500)]
+    cases["long tail"] = (
+        np.r_[x[small][is_kept], x[y >= 100]],
+        labels,
+        queries,
+        np.minimum(5 * answers, 500),
+    )
+
+    def loss(radii, clf, solver, x, y):
+        method = ol.Wasserstein(radii, clf.method.metric, solver)
+        logits = ol.Classifier(method, clf.samples, clf.prior, clf.temperature).logits(x)
+        return -jax.nn.log_softmax(logits)[np.arange(len(y)), y].mean()
+
+    for name, (x, y, queries, answers) in cases.items():
+        clf = ol.fit(x, y, progress=False)
+        radii, gradient = clf.method.radius, jax.jit(jax.grad(loss), static_argnums=2)
+        method = ol.Wasserstein(radii, clf.method.metric, "sort")
+        found, path = unsettled_after_each_step(
+            ol.Classifier(method, clf.samples, clf.prior, clf.temperature), queries
+        )
+        ours, usual = (
+            gradient(radii, clf, s, queries[::12], answers[::12]) for s in ("sort", "auto")
+        )
+        errors = (
+            np.abs(found - clf.predict_proba(queries)).max(),
+            np.abs(ours - usual).max() / np.abs(usual).max(),
+        )
+        row(name, len(queries), path, *(f"{error:.0e}" for error in errors))
+
+
+if __name__ == "__main__":
+    parts = {f.__name__: f for f in (accuracy, speed, novelty, one_shot, growth, sort_solver)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="the two CSV files; see docs/accuracy.md")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    args = parser.parse_args()
+    print(hardware())
+    for part in args.only:
+        parts[part](args.folder)

@@ -1,0 +1,143 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import blobs, highs, slope
+from scipy.spatial.distance import cdist
+from sklearn.datasets import load_digits, make_classification
+
+import optlik_jax as ol
+from optlik_jax.sklearn import OptimisticClassifier
+
+POINTS, LABELS = blobs(0, 600, 64, 12, separation=0.6)
+X, Y, QUERIES, ANSWERS = POINTS[:120], LABELS[:120], POINTS[120:], LABELS[120:]
+
+
+@pytest.fixture(scope="module")
+def clf():
+    return ol.fit(X, Y)
+
+
+def kind_of(clf):
+    return type(clf.method.metric).__name__
+
+
+def log_loss(probabilities, labels):
+    return -np.log(np.asarray(probabilities)[np.arange(len(labels)), labels]).mean()
+
+
+@pytest.mark.parametrize("solver", ["native", "sort", "search"])
+def test_cosine_matches_highs_at_any_length(solver):
+    scale, lengths = np.linspace(1, 2, 64), np.geomspace(1e-25, 1e25, 30)[:, None]
+    points, x = X[:30].copy(), QUERIES[:4]
+    distances = np.sqrt(2 * cdist(x * scale, points * scale, "cosine"))
+    points[3], distances[:, 3] = 0, 1
+    method = ol.Wasserstein(0.2, ol.Cosine(scale), solver)
+    values = ol.likelihood(method, (points * lengths).astype(np.float32), x)
+    assert_allclose(values, [highs(d, 0.2, np.ones(30))[0] for d in distances], rtol=1e-5)
+
+
+def test_a_zero_row_has_finite_gradients():
+    def value(x):
+        return ol.likelihood(ol.Wasserstein(0.5, ol.Cosine()), jnp.eye(2), x)
+
+    assert_allclose(value(jnp.zeros(2)), 0.5)
+    assert_array_equal(jax.grad(value)(jnp.zeros(2)), 0)
+
+
+def test_fit_tells_embeddings_from_tables(clf):
+    assert kind_of(clf) == "Projected"
+    few_columns_tell = make_classification(400, 80, n_informative=4, random_state=0)
+    pixels, digits = load_digits(return_X_y=True)
+    for x, y in few_columns_tell, (pixels[:100], digits[:100]), (X * np.geomspace(1, 1e4, 64), Y):
+        assert kind_of(ol.fit(x, y)) == "Tabular"
+
+
+ENCODERS = {
+    "any length": lambda x: x * np.exp(3 * np.sin(100 * x[:, :1])),
+    "nearly parallel": lambda x: x + 300,
+    "float16": np.float16,
+    "bfloat16": lambda x: x.astype(jnp.bfloat16),
+    "int8": lambda x: np.int8(20 * x),
+    "wide": lambda x: x @ np.linalg.qr(np.random.default_rng(0).normal(size=(700, 64)))[0].T,
+}
+
+
+@pytest.mark.parametrize("name", ENCODERS)
+def test_any_encoder_does_as_well(clf, name):
+    other = OptimisticClassifier().fit(ENCODERS[name](X), Y)
+    assert kind_of(other.classifier_) == "Projected"
+    usual = log_loss(clf.predict_proba(QUERIES), ANSWERS)
+    assert log_loss(other.predict_proba(ENCODERS[name](QUERIES)), ANSWERS) < 1.25 * usual < 1
+
+
+def test_it_stays_a_wasserstein_likelihood_that_saves_and_grows(clf, tmp_path):
+    values = ol.likelihood(clf.method, clf.samples, QUERIES[:8])
+    assert_allclose(ol.support(clf, QUERIES[:8], k=16).masses.sum(-1), values, rtol=1e-5)
+    ol.save(tmp_path / "model.npz", clf)
+    assert_array_equal(ol.load(tmp_path / "model.npz").logits(QUERIES), clf.logits(QUERIES))
+    grown = ol.add_samples(ol.fit(X[Y < 11], Y[Y < 11]), X[Y == 11], Y[Y == 11])
+    assert np.mean(grown.predict(QUERIES[ANSWERS == 11]) == 11) > 0.5
+
+
+def test_gradients_match_finite_differences(x64):
+    clf, x = ol.fit(X.astype(float), Y), QUERIES[0].astype(float)
+    gradient = jax.grad(lambda x: clf.logits(x)[0])(x)
+    assert_allclose(
+        gradient @ X[0].astype(float),
+        slope(lambda x: clf.logits(x)[0], x, X[0].astype(float)),
+        1e-4,
+    )
+
+
+def test_scales_show_which_features_matter_and_the_estimator_takes_missing_values():
+    x = np.c_[X, np.random.default_rng(0).normal(size=(120, 16))]
+    model = OptimisticClassifier().fit(x, Y)
+    assert model.feature_scales_.shape == (80,)
+    assert model.feature_scales_[:64].mean() > model.feature_scales_[64:].mean()
+    x[:, 5] = np.nan
+    assert model.score(x, Y) > 0.95
+
+
+@pytest.mark.parametrize(("features", "noise"), [(16, 0.8), (128, 2.6)])
+def test_one_row_a_class_warns_and_is_about_as_sure_as_it_is_right(features, noise):
+    rng, answers = np.random.default_rng(0), np.arange(600) % 200
+    x = rng.normal(size=(200, features))
+    with pytest.warns(UserWarning, match="No row can be held out"):
+        clf = ol.fit(x, np.arange(200))
+    p = np.asarray(clf.predict_proba(x[answers] + noise * rng.normal(size=(600, features))))
+    assert 0.7 < np.mean(p.argmax(1) == answers) < p.max(1).mean() + 0.2
+
+
+VECTORS = {
+    "pandas arrays": lambda x: pd.DataFrame({"text": list(x)}),
+    "pandas lists": lambda x: pd.DataFrame({"text": x.tolist()}),
+    "pandas series": lambda x: pd.Series(list(x)),
+    "Polars array": lambda x: pl.DataFrame({"text": x}),
+    "Polars list": lambda x: pl.DataFrame({"text": x.tolist()}),
+    "Polars series": lambda x: pl.Series(x),
+    "Arrow list": lambda x: pa.table({"text": list(x)}),
+}
+
+
+@pytest.mark.parametrize("name", VECTORS)
+def test_cells_that_are_vectors_are_taken_as_their_numbers(clf, name):
+    wrapped, expected = VECTORS[name], clf.predict_proba(QUERIES)
+    for model in clf, ol.fit(wrapped(X), Y), OptimisticClassifier().fit(wrapped(X), Y):
+        assert_allclose(model.predict_proba(wrapped(QUERIES)), expected, atol=0.02)
+
+
+def test_vectors_beside_other_columns_and_ragged_ones(tmp_path):
+    table = pd.DataFrame({"v": list(X[:, :3]), "city": np.where(Y % 2, "York", "Bath")})
+    ol.save(tmp_path / "model.npz", OptimisticClassifier().fit(table, Y))
+    model = ol.load(tmp_path / "model.npz")
+    assert_array_equal(model.classifier_.encode(table)[:, :3], X[:, :3])
+    assert_array_equal(model.predict(table) % 2, Y % 2)
+    for cell in X[0, :2], None:
+        table.at[7, "v"] = cell
+        with pytest.raises(ValueError, match=r"column 'v' of x.*row 7"):
+            ol.fit(table, Y)
