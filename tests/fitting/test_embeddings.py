@@ -80,8 +80,10 @@ def test_it_stays_a_wasserstein_likelihood_that_saves_and_grows(clf, tmp_path):
     assert_allclose(ol.support(clf, QUERIES[:8], k=16).masses.sum(-1), values, rtol=1e-5)
     ol.save(tmp_path / "model.npz", clf)
     assert_array_equal(ol.load(tmp_path / "model.npz").logits(QUERIES), clf.logits(QUERIES))
-    grown = ol.add_samples(ol.fit(X[Y < 11], Y[Y < 11]), X[Y == 11], Y[Y == 11])
-    assert np.mean(grown.predict(QUERIES[ANSWERS == 11]) == 11) > 0.5
+    x, y = blobs(1, 400, 64, 8, separation=1.0)
+    known, new = y[:80] < 7, y[:80] == 7
+    grown = ol.add_samples(ol.fit(x[:80][known], y[:80][known]), x[:80][new], y[:80][new])
+    assert np.mean(grown.predict(x[80:][y[80:] == 7]) == 7) > 0.8
 
 
 def test_gradients_match_finite_differences(x64):

@@ -1,6 +1,8 @@
 """What `fit` does with embeddings. Every setting is chosen on held-out rows, in NumPy."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -9,17 +11,21 @@ from optlik_jax._src.core.numerics import nonzero
 from optlik_jax._src.data.samples import Samples
 from optlik_jax._src.fitting import one_shot, vectors
 from optlik_jax._src.fitting.rows import TrainingRows, split_into_folds, thinned
-from optlik_jax._src.fitting.vectors import Scores
+from optlik_jax._src.fitting.vectors import Directions, Scores
 from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.angular import Projected, unit_length
 
 # More rows teach the metric little more, and more held-out rows choose no better.
 _MOST_ROWS, _JUDGED_ROWS = 2**15, 1200
-# The directions double from this many while each doubling cuts the loss by this factor.
-_FEWEST_DIRECTIONS, _WORTH_DOUBLING = 96, 0.97
+_FEWEST_DIRECTIONS = 96
+# With this power of their variance as weights, weak directions fade and are not just cut off.
+_EMPHASIS = 0.25
 # The shares of the squared distance that the class scores may take, and the rows that may move.
-_SCORE_SHARES, _MOVERS = (0.0, 0.3, 0.5), (3, 10, 40, 160)
+_SCORE_SHARES, _MOVERS = (0.3, 0.5), (3, 10, 40, 160)
+# More directions and rows cost time, and emphasis and scores favour the known classes over any that
+# are added later. So each has to cut the loss by this share, and by this much more.
+_LEAST_GAIN, _LEAST_DIFFERENCE = 0.01, 0.002
 # The squared distance that every move pays. More would calibrate little better, and cost digits.
 _CHARGE = 8.0
 # As many rows as this are needed to move a class's prior far from its share of the weight.
@@ -29,14 +35,19 @@ _PRIOR_PENALTY, _NEWTON_STEPS = 10.0, 20
 class _Fold(NamedTuple):
     kept: TrainingRows
     held_out: TrainingRows
-    projection: np.ndarray
+    directions: Directions
+
+
+class _Settings(NamedTuple):
+    directions: int
+    emphasis: float
+    score_share: float
+    radius: float
 
 
 class _Trial(NamedTuple):
+    settings: _Settings
     loss: float
-    directions: int
-    score_share: float
-    radius: float
     temperature: float
     prior: np.ndarray
 
@@ -53,13 +64,12 @@ def learn(
     rows.x[:] -= centre
     spreads, axes = rows.x.std(0), vectors.principal_axes(rows.x, rng)
     rows = split_into_folds(rows._replace(x=rows.x @ axes), np.arange(len(rows.x)))
-    folds, projection = _folds(rows, rng), vectors.main_directions(rows)
-    if folds:
-        best = _search(folds, rows, samples.num_classes, bar)
+    if folds := _folds(rows, rng):
+        best, _, temperature, prior = _search(folds, rows, samples.num_classes, bar)
     else:
-        best = _Trial(0, len(projection), 0, 0.5 / np.bincount(rows.labels).max(), 1, np.ones(0))
+        best = _Settings(len(axes), _EMPHASIS, 0, 0.5 / np.bincount(rows.labels).max())
 
-    projection = projection[:, : best.directions]
+    projection = vectors.main_directions(rows).projection(best.directions, best.emphasis)
     scores = Scores.none(projection.shape[1])
     if best.score_share:
         scores = Scores.fit(unit_length(rows.x @ projection), rows)
@@ -68,12 +78,12 @@ def learn(
     scale /= nonzero(scale.mean())
     shares = np.array([1 - best.score_share, best.score_share, _CHARGE])
     arrays = {"scale": scale, "centre": centre, "projection": projection / nonzero(scale)[:, None]}
-    arrays |= {"shares": shares, **scores._asdict()}
+    arrays |= {"shares": shares, **(scores._asdict() if scores.mixing.size else {})}
     metric = Projected(**{name: array.astype(dtype) for name, array in arrays.items()})
     method = Wasserstein(np.full(samples.num_classes, best.radius, dtype), metric)
     if not folds:
         return one_shot.sharpened(Classifier(method, samples))
-    return Classifier(method, samples, best.prior.astype(dtype), dtype.type(best.temperature))
+    return Classifier(method, samples, prior.astype(dtype), dtype.type(temperature))
 
 
 def _folds(rows: TrainingRows, rng: np.random.Generator) -> list[_Fold]:
@@ -90,72 +100,70 @@ def _folds(rows: TrainingRows, rng: np.random.Generator) -> list[_Fold]:
 
 
 def _search(folds: list[_Fold], rows: TrainingRows, num_classes: int, bar: tqdm) -> _Trial:
-    """The number of directions, then the scores' share, then the radius."""
-    sizes = np.bincount(rows.labels)
-    usual_size = np.square(sizes).sum() / sizes.sum()  # That of a random row's class.
-    radii = np.unique(np.minimum(np.array(_MOVERS) / usual_size, 0.8)) * np.sqrt(_CHARGE + 1)
+    """Changes one setting at a time, from the plainest metric."""
     frequencies = np.bincount(rows.labels, rows.weights, num_classes)
     labels = np.concatenate([fold.held_out.labels for fold in folds])
     weights = np.concatenate([fold.held_out.weights for fold in folds])
 
-    def trials(count: int, share: float, radii: np.ndarray) -> list[_Trial]:
+    @functools.lru_cache(maxsize=1)
+    def cosines(count: int, emphasis: float, with_scores: bool) -> list[np.ndarray]:
+        return [_cosines(f, f.directions.projection(count, emphasis), with_scores) for f in folds]
+
+    def judged(settings: _Settings) -> _Trial:
         bar.update()
-        parts = [
-            _held_out(fold, count, share, radii, num_classes, cache)
-            for fold, cache in zip(folds, caches, strict=True)
+        count, emphasis, share, radius = settings
+        tables = [
+            _log_likelihoods(
+                (1 - share) * both[0] + share * both[-1], fold.kept, radius, num_classes
+            )
+            for fold, both in zip(folds, cosines(count, emphasis, share > 0), strict=True)
         ]
-        found = (
-            _calibrated(table, labels, weights, frequencies) for table in np.concatenate(parts, 1)
-        )
-        return [
-            _Trial(loss, count, share, r, *rest)
-            for r, (loss, *rest) in zip(radii, found, strict=True)
-        ]
+        return _Trial(settings, *_calibrated(np.concatenate(tables), labels, weights, frequencies))
 
-    def loss_of(trial: _Trial) -> float:
-        return trial.loss
+    def improved(best: _Trial, name: str, values: Iterable[Any]) -> _Trial:
+        for value in values:
+            trial = judged(best.settings._replace(**{name: value}))
+            if not trial.loss < (1 - _LEAST_GAIN) * best.loss - _LEAST_DIFFERENCE:
+                break
+            best = trial
+        return best
 
-    caches: list[dict[int, np.ndarray]] = [{} for _ in folds]
-    (best,) = trials(_FEWEST_DIRECTIONS, 0, radii[:1])
-    while best.directions < rows.x.shape[1]:
-        (wider,) = trials(2 * best.directions, 0, radii[:1])
-        if not wider.loss < _WORTH_DOUBLING * best.loss:
-            break
-        best = wider
-    scored = [trials(best.directions, share, radii[:1])[0] for share in _SCORE_SHARES[1:]]
-    best = min([best, *scored], key=loss_of)
-    return min(trials(best.directions, best.score_share, radii), key=loss_of)
+    sizes = np.bincount(rows.labels)
+    usual_size = np.square(sizes).sum() / sizes.sum()  # That of a random row's class.
+    radii = np.unique(np.minimum(np.array(_MOVERS) / usual_size, 0.8)) * np.sqrt(_CHARGE + 1)
+    doubled = [2 * n for n in _FEWEST_DIRECTIONS * 2 ** np.arange(3) if n < rows.x.shape[1]]
+    best = judged(_Settings(_FEWEST_DIRECTIONS, 0, 0, float(radii[0])))
+    best = improved(best, "emphasis", [_EMPHASIS])
+    best = improved(best, "directions", doubled)
+    best = improved(best, "score_share", _SCORE_SHARES)
+    return improved(best, "radius", radii[1:].tolist())
 
 
-def _held_out(
-    fold: _Fold,
-    count: int,
-    share: float,
-    radii: np.ndarray,
-    num_classes: int,
-    cache: dict[int, np.ndarray],
+def _cosines(fold: _Fold, projection: np.ndarray, with_scores: bool) -> Any:
+    """`[Q, N]` between the held-out and the kept rows' directions, and perhaps their scores."""
+    points, x = (unit_length(rows.x @ projection) for rows in (fold.kept, fold.held_out))
+    if not with_scores:
+        return [x @ points.T]
+    scores = Scores.fit(points, fold.kept)
+    return x @ points.T, scores.of(x) @ scores.of(points).T
+
+
+def _log_likelihoods(
+    cosines: np.ndarray, kept: TrainingRows, radius: float, num_classes: int
 ) -> np.ndarray:
-    """The `[R, Q, C]` log-likelihoods of a fold's rows, by the rule of solvers' reference.py."""
-    kept = fold.kept
-    points, x = (unit_length(rows.x @ fold.projection[:, :count]) for rows in (kept, fold.held_out))
-    cosines = (1 - share) * (x @ points.T)
-    if share:
-        if count not in cache:
-            scores = Scores.fit(points, kept)
-            cache[count] = scores.of(x) @ scores.of(points).T
-        cosines += share * cache[count]
+    """`[Q, C]`, by the rule of the solvers' reference.py. In NumPy, no fold compiles a program."""
     all_distances = np.sqrt(_CHARGE + 2 - 2 * cosines)
-    likelihoods, sizes = np.zeros((len(radii), len(x), num_classes)), np.bincount(kept.labels)
+    likelihoods, sizes = np.zeros((len(cosines), num_classes)), np.bincount(kept.labels)
     for size in np.unique(sizes[sizes > 0]):  # Classes of one size make one array.
         members = np.flatnonzero(sizes[kept.labels] == size).reshape(-1, size)
         masses = kept.weights[members] / kept.weights[members].sum(1, keepdims=True)
-        order = all_distances[:, members].argsort()
-        masses = np.take_along_axis(masses[None].astype(np.float32), order, -1)
-        distances = np.take_along_axis(all_distances[:, members], order, -1)
+        distances, masses = all_distances[:, members], masses[None].astype(np.float32)
+        if np.ptp(masses, axis=-1).any():  # Equal weights need no order, which is much quicker.
+            masses = np.take_along_axis(masses, distances.argsort(), -1)
+        distances.sort()
         spent_on_nearer = (masses * distances).cumsum(-1) - masses * distances
-        for table, radius in zip(likelihoods, radii.tolist(), strict=True):
-            moved = np.minimum((radius - spent_on_nearer).clip(0) / distances, masses)
-            table[:, kept.labels[members[:, 0]]] = moved.sum(-1)
+        moved = np.minimum((radius - spent_on_nearer).clip(0) / distances, masses)
+        likelihoods[:, kept.labels[members[:, 0]]] = moved.sum(-1)
     with np.errstate(divide="ignore"):
         return np.log(likelihoods)
 

@@ -13,8 +13,6 @@ _FEWEST_FEATURES, _INSPECTED_ROWS = 64, 2048
 _MOST_COMPONENTS, _COMPONENT_ROWS = 512, 8192
 # Whitening adds this share of the mean variance, and more when there are few rows for each feature.
 _LEAST_SHRINKAGE = 0.3
-# A direction is weighted by this power of its variance, so weak ones fade and are not just cut off.
-_EMPHASIS = 0.25
 _MOST_LANDMARKS, _MOST_SCORES, _ROWS_AT_ONCE = 2048, 256, 4096
 _RIDGE, _JITTER = 0.1, 1e-2
 # The regression holds a few arrays of rows x classes. Past this size there are no scores.
@@ -88,8 +86,19 @@ def principal_axes(centred: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return axes
 
 
-def main_directions(rows: TrainingRows) -> np.ndarray:
-    """`[m, m]`, strongest first: the principal axes after whitening within the classes."""
+class Directions(NamedTuple):
+    """`[m, m]` directions, strongest first, and the rows' variance along each."""
+
+    axes: np.ndarray
+    variances: np.ndarray
+
+    def projection(self, count: int, emphasis: float) -> np.ndarray:
+        """The first few, each weighted by this power of its variance."""
+        return (self.axes * self.variances**emphasis)[:, :count]
+
+
+def main_directions(rows: TrainingRows) -> Directions:
+    """The principal axes after whitening within the classes."""
     labels = np.unique(rows.labels, return_inverse=True)[1]
     x, root = unit_length(rows.x), np.sqrt(rows.weights)[:, None].astype(np.float32)
     residuals = root * (x - _class_means(x, labels, rows.weights)[labels])
@@ -97,7 +106,7 @@ def main_directions(rows: TrainingRows) -> np.ndarray:
     shrinkage = _LEAST_SHRINKAGE + x.shape[1] / max(len(x) - labels.max() - 1, 1)
     whitener = axes / np.sqrt(variances.clip(0) / max(variances.mean(), 1e-6) + float(shrinkage))
     variances, axes = np.linalg.eigh(whitener.T @ ((root * x).T @ (root * x)) @ whitener)
-    return (whitener @ axes * variances.clip(0) ** _EMPHASIS)[:, ::-1]
+    return Directions((whitener @ axes)[:, ::-1], variances.clip(0)[::-1])
 
 
 class Scores(NamedTuple):

@@ -56,7 +56,7 @@ class Projected(Cosine, saved_as="Projected"):
         scale: `[m]`, the weight of each standardised feature.
         centre: `[m]`, the mean of the rows at unit length.
         projection: `[m, k]`, from the weighted features to the main directions.
-        landmarks: `[L, k]`, the directions of some training rows.
+        landmarks: `[L, k]`, the directions of some training rows, or None for no scores.
         mixing: `[L, s]`, from a row's nearness to each landmark to its class scores.
         shares: what the directions, the scores and a fixed charge add to the squared distance.
             Every move pays the charge, which makes the logits nearly linear in the other two.
@@ -65,15 +65,18 @@ class Projected(Cosine, saved_as="Projected"):
     scale: Array
     centre: Array
     projection: Array
-    landmarks: Array
-    mixing: Array
+    landmarks: Array | None
+    mixing: Array | None
     shares: Array
 
     def __init__(self, **arrays: ArrayLike) -> None:
-        (m, k), (count, scores) = np.shape(arrays["projection"]), np.shape(arrays["mixing"])
+        arrays = {name: array for name, array in arrays.items() if array is not None}
+        m, k = np.shape(arrays["projection"])
         shapes = {"scale": (m,), "centre": (m,), "projection": (m, k), "shares": (3,)}
-        shapes |= {"landmarks": (count, k), "mixing": (count, scores)}
-        assign(self, **checks.as_shaped(arrays, shapes))
+        if "mixing" in arrays:
+            count, scores = np.shape(arrays["mixing"])
+            shapes |= {"landmarks": (count, k), "mixing": (count, scores)}
+        assign(self, **{"landmarks": None, "mixing": None} | checks.as_shaped(arrays, shapes))
 
     def __repr__(self) -> str:
         return f"Projected(from {len(self.projection)} features)"
@@ -89,18 +92,22 @@ class Projected(Cosine, saved_as="Projected"):
 
     def _coordinates(self, rows: Array, origin: Array | None, charge: int) -> Array:
         """Samples have 0 in the last coordinate and queries do not, which is the fixed charge."""
+        rows = jnp.asarray(rows)
         metric = jax.tree.map(lambda array: jnp.asarray(array, rows.dtype), self)
         lengths = jnp.sqrt(lax.stop_gradient(metric.shares))
 
         def on_tile(rows: Array) -> Array:
             centred = unit_length(_from_zero(rows, origin)) - metric.centre
             directions = unit_length(matmul(centred * metric.scale, metric.projection))
-            scores = unit_length(matmul(nearness(directions, metric.landmarks), metric.mixing))
+            scores = directions[:, :0]
+            if metric.mixing is not None:
+                scores = unit_length(matmul(nearness(directions, metric.landmarks), metric.mixing))
             parts = directions, scores, jnp.full_like(rows[:, :1], charge)
             return jnp.concatenate([a * b for a, b in zip(lengths, parts, strict=True)], 1)
 
-        size = _TILE_NUMBERS // (len(metric.projection) + len(metric.landmarks))
-        return map_tiles(on_tile, jnp.asarray(rows), max(size, 16))
+        width = len(metric.projection) + (0 if metric.mixing is None else len(metric.mixing))
+        size = max(_TILE_NUMBERS // width, 16)
+        return on_tile(rows) if len(rows) <= size else map_tiles(on_tile, rows, size)
 
 
 def unit_length(rows: Any) -> Any:
