@@ -27,7 +27,7 @@ RECIPES = {
     "interactions": Recipe(interactions=lambda _, __, rows, ___: directions.no_directions(rows)),
     "mismatch cost": Recipe(mismatch_cost=0.0),
     "scale penalty": Recipe(penalties=Penalties(scales=0.0)),
-    "descent": Recipe(descend=lambda _, first: first.predictor),
+    "descent": Recipe(descend=lambda _, first: first.clf),
 }
 
 

@@ -173,7 +173,7 @@ def unsettled_after_each_step(clf, queries):
     with mock.patch.object(sort, "_from_lists", counting):
         jax.clear_caches()
         probabilities = jax.block_until_ready(jax.jit(ol.Classifier.predict_proba)(clf, queries))
-    return probabilities, " then ".join(map(str, counts))
+    return probabilities, " then ".join(map(str, sorted(counts, reverse=True)))
 
 
 def sort_solver(folder):

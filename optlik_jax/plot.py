@@ -21,10 +21,10 @@ from optlik_jax._src.data.samples import (
 )
 from optlik_jax._src.data.schema import Column
 from optlik_jax._src.inference.classifier import Classifier, check_classifier
-from optlik_jax._src.inference.evidence import support
 from optlik_jax._src.inference.likelihood import likelihood
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.serving.batches import predict_batches
+from optlik_jax._src.trust.evidence import support
 from optlik_jax._src.tuning.tune import TuneResult
 
 try:

@@ -151,7 +151,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
     def _adopt(self, clf: Classifier, classes: np.ndarray) -> Self:
         self.classifier_, self.classes_ = clf, classes
         self.temperature_ = float(clf.temperature)
-        radii, metric = clf.method.reach(), clf.method.learnable_metric()
+        radii, metric = clf.method.get_radius(), clf.method.learnable_metric()
         self.radii_ = None if radii is None else np.broadcast_to(radii, classes.shape).copy()
         self.feature_scales_ = None if metric is None else metric.feature_scales()
         # Weights then round exactly as copies do.

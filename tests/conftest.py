@@ -7,7 +7,7 @@ import jax
 import matplotlib
 import pytest
 
-from optlik_jax._src.core import compiling
+from optlik_jax._src.runtime import compiling
 
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")

@@ -12,8 +12,9 @@ LAYERS = [
     "solvers",
     "data metrics",
     "methods",
+    "runtime",
     "inference",
-    "tuning",
+    "trust tuning",
     "serving fitting",
     "storage",
 ]
@@ -31,13 +32,30 @@ def test_every_module_lies_in_a_layer():
     assert {p.relative_to(SOURCE).parts[0] for p in MODULES if SOURCE in p.parents} == set(HEIGHT)
 
 
+def imported(path):
+    """The modules that a file names: in statements, or in strings as `import_module` takes them."""
+    names = [f"{node.module}.{a.name}" for node in nodes(path, ast.ImportFrom) for a in node.names]
+    names += [alias.name for node in nodes(path, ast.Import) for alias in node.names]
+    for call in nodes(path, ast.Call):
+        if re.search(r"(import_module|__import__)$", ast.unparse(call.func)):
+            names.append(getattr(call.args[0], "value", "optlik_jax.<computed>"))
+    return [name for name in names if name.split(".")[0] in ("optlik_jax", "")]
+
+
+def points_down(own, name):
+    layer = name.removeprefix("optlik_jax._src.").split(".")[0]
+    return layer == own or HEIGHT.get(layer, len(LAYERS)) < HEIGHT[own]
+
+
 def test_imports_point_down():
     for path in (path for path in MODULES if SOURCE in path.parents):
         own = path.relative_to(SOURCE).parts[0]
-        for node in nodes(path, ast.ImportFrom):
-            if node.module.startswith("optlik_jax"):
-                layer = node.module.split(".")[2]
-                assert layer == own or HEIGHT[layer] < HEIGHT[own], (path.name, node.module)
+        assert [name for name in imported(path) if not points_down(own, name)] == [], path.name
+
+
+def test_an_import_by_a_string_is_seen(tmp_path):
+    (path := tmp_path / "nodes.py").write_text('importlib.import_module("optlik_jax.sklearn")')
+    assert [points_down("storage", name) for name in imported(path)] == [False]
 
 
 @pytest.mark.parametrize("path", MODULES, ids=lambda path: path.stem)

@@ -35,12 +35,8 @@ def public_api():
         for name in sorted(module.__all__):
             member = getattr(module, name)
             yield f"{module.__name__}.{name}{signature(member)}"
-            for key, method in vars(member).items():
-                if (
-                    inspect.isfunction(method)
-                    and not key.startswith(("_", "set_"))
-                    and key in documented(name)
-                ):
+            for key, method in ((key, getattr(member, key)) for key in documented(name)):
+                if inspect.isfunction(method):
                     yield f"{module.__name__}.{name}.{key}{signature(method)}"
 
 

@@ -41,7 +41,7 @@ void expect_near(Real actual, Real expected, Real tolerance, const char* what, c
 template <typename T>
 class Trial {
   static constexpr Real kTolerance = 300 * std::numeric_limits<T>::epsilon();
-  static constexpr int kRoom = 24;
+  static constexpr int kListLength = 24;
 
  public:
   Trial(Case c, unsigned seed) : c_(c), random_(seed) {
@@ -62,9 +62,10 @@ class Trial {
     optlik::Problem<T> problem = arrange(threads);
     size_t count = size_t(c_.queries) * c_.groups;
     std::vector<T> budget(count), threshold(count), weight(count), cost(count), tied(count);
-    std::vector<T> distances(count * kRoom), zeros(count), ones(count, 1), to_weights(c_.rows);
+    std::vector<T> distances(count * kListLength), zeros(count), ones(count, 1),
+        to_weights(c_.rows);
     std::vector<T> to_points(points_.size()), to_x(x_.size()), to_scale(scale_.size());
-    std::vector<int32_t> counts(count), rows(count * kRoom);
+    std::vector<int32_t> counts(count), rows(count * kListLength);
     std::vector<Sorted> sorted;
     for (size_t at = 0; at < count; ++at) {
       sorted.push_back(in_order(int(at / c_.groups), int(at % c_.groups)));
@@ -74,10 +75,10 @@ class Trial {
     }
     optlik::Solution<T> solution{threshold.data(), weight.data(), cost.data(),
                                  tied.data(),      counts.data(), rows.data(),
-                                 distances.data(), kRoom,         false};
+                                 distances.data(), kListLength,   false};
     // Without lists, short groups of wide rows take another path.
-    for (int room : {0, kRoom}) {
-      solution.room = room;
+    for (int list_length : {0, kListLength}) {
+      solution.list_length = list_length;
       optlik::Kernel<T>::solve(problem, budget.data(), solution, threads);
       for (size_t at = 0; at < count; ++at) {
         Real partial = std::isinf(threshold[at]) ? 0 : (budget[at] - cost[at]) / threshold[at];
@@ -86,9 +87,10 @@ class Trial {
       }
     }
     for (size_t at = 0; at < count; ++at) {
-      for (int i = 0; counts[at] <= kRoom && i < counts[at]; ++i) {
-        Real exact = distance(int(at / c_.groups), rows[at * kRoom + i]);
-        expect_near(distances[at * kRoom + i], exact, kTolerance * exact, "a listed distance", c_);
+      for (int i = 0; counts[at] <= kListLength && i < counts[at]; ++i) {
+        Real exact = distance(int(at / c_.groups), rows[at * kListLength + i]);
+        expect_near(distances[at * kListLength + i], exact, kTolerance * exact, "a listed distance",
+                    c_);
       }
     }
     if (c_.form != Form::kGiven) {

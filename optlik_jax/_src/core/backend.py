@@ -52,7 +52,7 @@ def for_lowering(context: mlir.LoweringRuleContext, platform: str | None) -> Bac
     return EXPORTED_CPU if context.module_context.lowering_parameters.for_export else CPU
 
 
-def on_each_backend(function: Callable[[Backend], T], numbers: int) -> T:
+def on_each_backend(function: Callable[[Backend], T], numbers: float = float("inf")) -> T:
     """Traces a plain JAX function for each back end. Lowering keeps the one that it needs.
 
     Args:

@@ -1,7 +1,12 @@
 """Rows arranged in fixed-size blocks, each of which belongs to one group.
 
-Groups of any sizes then cost what their rows cost, and shapes depend on the numbers of rows and of
-groups alone. Arrays over rows are `[blocks, BLOCK, ...]`, and arrays over groups `[groups, ...]`.
+JAX needs fixed shapes, and padding every class to the longest could cost classes x rows. In blocks,
+a class costs what its rows cost, and shapes depend only on the numbers of rows and of groups. With
+blocks of 4 and the labels `[0, 1, 0, 0, 0, 0, 1]`, where `~i` is padding that repeats row `i`:
+
+    slots = [[0, 2, 3, 4], [5, ~5, ~5, ~5], [1, 6, ~6, ~6]]    groups = [0, 0, 1]
+
+Arrays over rows are `[blocks, BLOCK, ...]`, and arrays over groups `[groups, ...]`.
 Queries take the last axis, so that every sum over rows is a plain vector addition.
 """
 

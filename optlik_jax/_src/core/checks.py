@@ -27,6 +27,11 @@ def is_traced(tree: Any) -> bool:
     )
 
 
+def has_tracer(tree: Any) -> bool:
+    """Whether any leaf is being traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def as_numbers(value: ArrayLike, name: str) -> Any:
     """Gives a real array in its own dtype: a JAX array if it was one or is traced, else NumPy."""
     if type(value) is np.ndarray and value.dtype.kind in "fiub":  # A server's single row is here.
@@ -146,7 +151,7 @@ def require_instance(value: Any, name: str, kind: type, example: str) -> None:
         raise TypeError(f"{name} must be an object such as {example}, got {given}.")
 
 
-def nan_unless(valid: Array, value: Array) -> Array:
+def nan_unless(valid: Array | bool, value: Array) -> Array:
     """Turns a value and its gradients to NaN where an input broke its rule."""
     good = jnp.asarray(valid).astype(value.dtype)
     return value * (good / good)

@@ -11,8 +11,6 @@ T = TypeVar("T", bound="Pytree")
 
 # The classes that files and pickles may hold, by their declared names.
 SAVED_CLASSES: dict[str, type["Pytree"]] = {}
-# Where an object keeps results that it can compute again. Copies leave them behind.
-REMEMBERED = "remembered"
 
 
 def static() -> Any:
@@ -67,19 +65,16 @@ class Pytree:
         """Rebuilds an object unchecked, since a pickle may hold gradients in its shape."""
         return assemble(cls, **fields)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != REMEMBERED}
-
     def __copy__(self) -> Self:
-        return assemble(type(self), **self.__getstate__())
+        return assemble(type(self), **vars(self))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return assemble(type(self), **copy.deepcopy(self.__getstate__(), memo))
+        return assemble(type(self), **copy.deepcopy(vars(self), memo))
 
 
 def fields_of(tree: Pytree) -> dict[str, Any]:
-    """The object's fields by name, without anything that it has only remembered."""
-    return {field.name: vars(tree)[field.name] for field in dataclasses.fields(tree)}  # type: ignore[arg-type]
+    """The object's fields by name."""
+    return dict(vars(tree))
 
 
 def assign(tree: Pytree, **fields: Any) -> None:
@@ -96,4 +91,4 @@ def assemble(cls: type[T], **fields: Any) -> T:
 
 def replace(tree: T, **fields: Any) -> T:
     """Copies an object with some fields changed, unchecked."""
-    return assemble(type(tree), **fields_of(tree) | fields)
+    return assemble(type(tree), **vars(tree) | fields)

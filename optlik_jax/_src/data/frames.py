@@ -144,10 +144,10 @@ def _vectors_of(series: Any, where: str) -> np.ndarray | None:
     return _stacked(series.to_numpy(), where) if _holds_vectors(series) else None
 
 
-def _stacked(cells: np.ndarray, where: str) -> np.ndarray:
+def _stacked(cells: Any, where: str) -> np.ndarray:
     """Cells that are vectors of one length, as `[N, length]` numbers."""
     if cells.ndim == 1:
-        lengths = [len(cell) if np.iterable(cell) else 0 for cell in cells]
+        lengths = [len(cell) if hasattr(cell, "__len__") else 0 for cell in cells]
         usual = np.bincount(lengths, minlength=2)[1:].argmax() + 1
         if odd := [row for row, length in enumerate(lengths) if length != usual]:
             raise ValueError(

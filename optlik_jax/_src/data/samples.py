@@ -135,6 +135,11 @@ def as_samples(samples: Samples | ArrayLike) -> Samples:
     return samples if isinstance(samples, Samples) else Samples(samples)
 
 
+def unnamed(samples: Samples) -> Samples:
+    """The samples without the names in their structure, so that models share their programs."""
+    return replace(samples, schema=None)
+
+
 def blocks_of(samples: Samples) -> Blocks:
     """The arrangement of the samples by class."""
     return one_group(len(samples.points)) if samples.blocks is None else samples.blocks

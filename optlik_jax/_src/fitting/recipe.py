@@ -15,7 +15,7 @@ from optlik_jax._src.fitting import directions, one_shot, standardise, training
 from optlik_jax._src.fitting.directions import Directions
 from optlik_jax._src.fitting.rows import TrainingRows, merge_copies, split_into_folds, thinned
 from optlik_jax._src.fitting.training import Penalties, Training
-from optlik_jax._src.inference.classifier import Classifier, Predictor
+from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.columns import Columns, Expanded
@@ -52,9 +52,9 @@ class Recipe:
     interactions: Callable[[Columns, Expanded, TrainingRows, int], Directions] = (
         directions.interactions
     )
-    scan: Callable[[Training, Predictor], Start] = Training.scan
+    scan: Callable[[Training, PreparedClassifier], Start] = Training.scan
     search_scales: Callable[[Training, Start, int], Start] = training.search_scales
-    descend: Callable[[Training, Start], Predictor] = Training.descend
+    descend: Callable[[Training, Start], PreparedClassifier] = Training.descend
     penalties: Penalties = dataclasses.field(default_factory=Penalties)
     mismatch_cost: float = 0.3
     category_cost: float = 1.3
@@ -93,10 +93,10 @@ class Recipe:
             has_radius = method.radius_field is not None
             learned = start.with_radius(job.given, 1e-3) if has_radius else job.given
         if is_default:
-            method = learned.model.method
+            method = learned.method
             method = method.with_metric(replace(tabular, scale=method.learnable_metric().scale))
-            learned = replace(learned, model=replace(learned.model, method=method))
-        clf = with_learned(Classifier(learned.model.method, samples, learned.prior), learned)
+            learned = replace(learned, method=method)
+        clf = with_learned(Classifier(learned.method, samples, learned.prior), learned)
         return clf if can_hold_out else one_shot.sharpened(clf)
 
     def embed(
@@ -139,9 +139,9 @@ def _expand(columns: Columns, x: np.ndarray, origin: Any) -> Expanded:
     return Expanded(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _typical_distance(predictor: Predictor, x: np.ndarray) -> float:
+def _typical_distance(clf: PreparedClassifier, x: np.ndarray) -> float:
     """`start.typical_distance` for `Capped`, in NumPy, which saves compiling a program."""
-    metric = predictor.model.method.learnable_metric()
+    metric = clf.method.learnable_metric()
     scales = np.asarray(metric.scale) * np.asarray(metric.costs)
     x = start.some_rows(x[np.argsort(np.sin(x).sum(1, dtype=np.float64), kind="stable")])
     gaps = (np.abs(row - x[:i]) for i, row in enumerate(x))

@@ -15,8 +15,7 @@ from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.resizing import to_standard_size
 from optlik_jax._src.data.samples import Samples
 from optlik_jax._src.fitting.rows import TrainingRows
-from optlik_jax._src.inference.classifier import Classifier, Predictor
-from optlik_jax._src.inference.evaluation import Model
+from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, unprepared
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.tuning import start
 from optlik_jax._src.tuning.descent import Change, Descent
@@ -51,14 +50,14 @@ class Training:
         descent: what is learned, and on which rows.
         probe: the rows of a scan.
         steps: the length of a descent.
-        typical_distance: gives the unit of the radii for a predictor.
+        typical_distance: gives the unit of the radii for a clf.
     """
 
-    given: Predictor
+    given: PreparedClassifier
     descent: Descent
     probe: Objective
     steps: int
-    typical_distance: Callable[[Predictor, np.ndarray], float]
+    typical_distance: Callable[[PreparedClassifier, np.ndarray], float]
     rng: np.random.Generator
     bar: tqdm
 
@@ -70,7 +69,7 @@ class Training:
         rows: TrainingRows,
         views: Sequence[np.ndarray] | None,
         penalties: Penalties,
-        typical_distance: Callable[[Predictor, np.ndarray], float],
+        typical_distance: Callable[[PreparedClassifier, np.ndarray], float],
         rng: np.random.Generator,
         bar: tqdm,
     ) -> Self:
@@ -99,25 +98,24 @@ class Training:
         probe = start.probe_of(
             objective, min(_SCANNED_ROWS, max(seen // 24, 256)), samples.num_classes, rng
         )
-        given = Predictor(Model(method, clf.samples), clf.prior, clf.temperature)
-        return cls(given, descent, probe, steps, typical_distance, rng, bar)
+        return cls(unprepared(clf), descent, probe, steps, typical_distance, rng, bar)
 
-    def at_radii(self, predictor: Predictor, multiples: Sequence[float]) -> list[Predictor]:
-        """The predictor at these multiples of the typical distance, if it has a radius."""
-        if predictor.model.method.radius_field is None:
-            return [predictor]
-        unit = self.typical_distance(predictor, self.descent.objective.rows.x)
-        return [start.with_radius(predictor, unit * multiple) for multiple in multiples]
+    def at_radii(
+        self, clf: PreparedClassifier, multiples: Sequence[float]
+    ) -> list[PreparedClassifier]:
+        """The clf at these multiples of the typical distance, if it has a radius."""
+        if clf.method.radius_field is None:
+            return [clf]
+        unit = self.typical_distance(clf, self.descent.objective.rows.x)
+        return [start.with_radius(clf, unit * multiple) for multiple in multiples]
 
-    def scan(self, predictor: Predictor) -> Start:
+    def scan(self, clf: PreparedClassifier) -> Start:
         """The best of a few radii, with its temperature and prior."""
         multiples = np.geomspace(0.3, 0.3 / len(self.descent.objective), _SCANNED_RADII)
-        candidates = self.at_radii(predictor, multiples.tolist())
-        return start.best_start(
-            candidates, self.probe, self.descent.learn, self.descent.judge(predictor)
-        )
+        candidates = self.at_radii(clf, multiples.tolist())
+        return start.best_start(candidates, self.probe, self.descent.learn, self.descent.judge(clf))
 
-    def descend(self, first: Start, hold: tuple[str, ...] = ()) -> Predictor:
+    def descend(self, first: Start, hold: tuple[str, ...] = ()) -> PreparedClassifier:
         """Takes the steps."""
         return self.descent.run(first, self.steps, self.rng, self.bar, hold)[0]
 
@@ -130,7 +128,7 @@ def search_scales(training: Training, first: Start, num_columns: int) -> Start:
     """
     given, rows, count = training.given, training.probe.rows, len(training.descent.objective)
     guessing = -np.average(np.log(np.asarray(given.prior)[rows.labels]), weights=rows.weights)
-    metric = given.model.method.learnable_metric()
+    metric = given.method.learnable_metric()
     has_scales = metric is not None and metric.changes_only_scales
     if not (has_scales and first.loss > _LOST * guessing and count > 20 * num_columns):
         return first
@@ -138,7 +136,7 @@ def search_scales(training: Training, first: Start, num_columns: int) -> Start:
     (local,) = training.at_radii(given, [_LOCAL_ROWS / count])
     sharp = start.sharpened(local, training.probe, 0.5, training.descent.judge(local))
     explored = training.descend(sharp, hold=("radius", "class_radius", "temperature"))
-    second = training.scan(replace(given, model=explored.model))
+    second = training.scan(replace(given, method=explored.method))
     # The Bayesian information criterion, since scales can be fitted to pure noise too.
     return second if count * (first.loss - second.loss) > num_columns * np.log(count) / 2 else first
 

@@ -1,52 +1,42 @@
 """A probabilistic classifier made of a method and labelled samples."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.backend import ACCELERATOR
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.compiling import Effort
-from optlik_jax._src.core.deferred import vary_together
 from optlik_jax._src.core.numerics import jit, normalised
-from optlik_jax._src.core.pytree import Pytree, assign, replace
+from optlik_jax._src.core.primitive import vary_together
+from optlik_jax._src.core.pytree import Pytree, assemble, assign, replace
 from optlik_jax._src.data import queries
-from optlik_jax._src.data.samples import Samples, blocks_of, coordinates, require_unsharded
-from optlik_jax._src.inference import bayes, calls
-from optlik_jax._src.inference.evaluation import Model
+from optlik_jax._src.data.samples import Samples, blocks_of, coordinates, require_unsharded, unnamed
+from optlik_jax._src.inference import bayes
 from optlik_jax._src.methods.base import Batch, Method, check_method
+from optlik_jax._src.runtime import cache, calls, evaluation
+from optlik_jax._src.runtime.evaluation import Likelihood, Preparation
 
 
-class Predictor(Pytree):
-    """A classifier as its jitted functions take it."""
+class _Predicts:
+    def logits(self, x: ArrayLike) -> Array:
+        """`[..., C]` for queries `[..., m]`: the log prior alone where every likelihood is 0."""
+        return _answer(logits_of, self, x)
 
-    model: Model
-    prior: Array
-    temperature: Array
+    def predict_proba(self, x: ArrayLike) -> Array:
+        """The `[..., C]` posterior: NaN for a query with infinity, or a gap it cannot take."""
+        return _answer(probabilities, self, x)
 
-    def __init__(self, model: Model, prior: Array, temperature: Array) -> None:
-        assign(self, model=model, prior=prior, temperature=temperature)
-
-    def logits(self, x: Array, wanted: Array | None) -> Array:
-        """The logits of `[..., m]` queries that have been read."""
-
-        def of_batch(batch: Batch) -> Array:
-            return to_logits(self.model.evaluate(batch), self.prior, self.temperature)
-
-        return self.model.on_usable_rows(of_batch, x, wanted)
-
-    def effort(self) -> Effort:
-        """See `Model.effort`."""
-        return self.model.effort()
-
-    def call(self, function: calls.RowFunction, x: Any) -> Any:
-        """Calls a function of this predictor and of rows."""
-        return calls.over_queries(function, self, x)
+    def predict(self, x: ArrayLike) -> Array:
+        """The `[...]` most probable classes, and -1 where the posterior is NaN."""
+        return _answer(_predict, self, x)
 
 
-class Classifier(Pytree, saved_as="Classifier"):
+class Classifier(_Predicts, Pytree, saved_as="Classifier"):
     """Classifies by `logits = log(prior) + log_likelihood / temperature`.
 
     The arguments become attributes of the same names. To change one, build a new classifier.
@@ -104,25 +94,12 @@ class Classifier(Pytree, saved_as="Classifier"):
             f"temperature={self.temperature})"
         )
 
-    def logits(self, x: ArrayLike) -> Array:
-        """`[..., C]` for queries `[..., m]`: the log prior alone where every likelihood is 0."""
-        return run(self, _logits, x)
-
-    def predict_proba(self, x: ArrayLike) -> Array:
-        """The `[..., C]` posterior: NaN for a query with infinity, or a gap it cannot take."""
-        return run(self, probabilities, x)
-
-    def predict(self, x: ArrayLike) -> Array:
-        """The `[...]` most probable classes, and -1 where the posterior is NaN."""
-        return run(self, _predict, x)
-
     def leave_one_out_logits(self) -> Array:
         """`[N, C]`: the logits of each sample, with its row dropped and its class renormalised."""
         require_unsharded(self.samples)
         if self.method.has_domain():
             queries.require_offsets_fit(self.samples)
-        model = Model(self.method, replace(self.samples, schema=None))
-        return _leave_one_out_logits(Predictor(model, self.prior, self.temperature))
+        return _leave_one_out_logits(unprepared(self))
 
     def encode(self, frame: Any) -> Any:
         """A table's rows as the `[Q, m]` array that the model's functions take under `jit`.
@@ -132,20 +109,80 @@ class Classifier(Pytree, saved_as="Classifier"):
         """
         return queries.encoded(self.samples, frame, "frame")
 
-    def predictor(self) -> Predictor:
-        """For the library's own use: the classifier with its samples prepared."""
 
-        def make() -> Predictor:
-            model = calls.prepared_model(self.method, self.samples)
-            return Predictor(model, self.prior, self.temperature)
+class PreparedClassifier(_Predicts, Likelihood):
+    """What `prepare` returns. It has a classifier's `method`, `prior` and `temperature`."""
 
-        return calls.kept_on(self, make, lambda predictor: predictor.model)
+    prior: Array
+    temperature: Array
 
 
-def run(clf: Classifier, function: calls.RowFunction, x: ArrayLike) -> Any:
-    """Reads the queries, and calls a function of the classifier's predictor."""
-    x = calls.read_queries(clf.method, clf.samples, x)
-    return clf.predictor().call(function, x)
+def prepare(clf: Classifier) -> PreparedClassifier:
+    """A classifier with its samples embedded and indexed, to pass to `jit` as an argument.
+
+    Gradients reach the queries, the radii, the temperature and the prior. The samples and the
+    metric are frozen, as by `stop_gradient`: their leaves get zeros, and must not be changed. To
+    train those, use the classifier itself. Differentiating them through `prepare` is an error.
+
+    Args:
+        clf: the classifier.
+
+    Returns:
+        A pytree with the classifier's `logits`, `predict_proba` and `predict`.
+
+    Example:
+        >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0], [0, 0, 1]))
+        >>> print(jax.jit(lambda ready, x: ready.predict(x))(ol.prepare(clf), 3.5))
+        1
+    """
+    check_classifier(clf)
+    if checks.has_tracer(frozen := (clf.method.without_radius(), clf.samples)):
+        method, samples = _refuse_derivatives(frozen)
+        clf = replace(clf, method=_with_radius_of(clf.method, method), samples=samples)
+    ready = cached_form(clf)
+    if ready.preparation is None and type(ready) is PreparedClassifier:
+        # The kernel's index is left to each call, since the device is not known here.
+        ready = replace(ready, preparation=_prepare_anywhere(ready.method, ready.samples))
+    return replace(ready, samples=replace(ready.samples, schema=clf.samples.schema))
+
+
+@functools.singledispatch
+def cached_form(clf: Any) -> PreparedClassifier:
+    """A classifier as its jitted functions take it: prepared once, unless it is traced."""
+    return replace(unprepared(clf), **vars(cache.prepared_likelihood(clf.method, clf.samples)))
+
+
+@cached_form.register
+def _frozen(ready: PreparedClassifier) -> PreparedClassifier:
+    def constant(leaf: Any) -> Any:
+        return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    parts = ready.method.without_radius(), unnamed(ready.samples), ready.preparation
+    method, samples, preparation = jax.tree.map(constant, parts)
+    method = _with_radius_of(ready.method, method)
+    return replace(ready, method=method, samples=samples, preparation=preparation)
+
+
+def unprepared(clf: Classifier) -> PreparedClassifier:
+    """The form in which each call prepares the samples, so that every gradient reaches them."""
+    fields = {"method": clf.method, "prior": clf.prior, "temperature": clf.temperature}
+    return assemble(PreparedClassifier, **fields, samples=unnamed(clf.samples), preparation=None)
+
+
+@functools.singledispatch
+def call(ready: PreparedClassifier, function: calls.RowFunction, x: Any) -> Any:
+    """Calls a function of queries that have been read. A sharded classifier has its own way."""
+    return calls.over_queries(function, ready, x)
+
+
+@functools.singledispatch
+def logits_of(ready: PreparedClassifier, x: Array, wanted: Array | None) -> Array:
+    """The logits of `[..., m]` queries that have been read."""
+
+    def of_batch(batch: Batch) -> Array:
+        return to_logits(evaluation.evaluate(ready, batch), ready.prior, ready.temperature)
+
+    return evaluation.on_usable_rows(ready, of_batch, x, wanted)
 
 
 def to_logits(log_likelihood: Array, prior: Array, temperature: Array) -> Array:
@@ -162,7 +199,7 @@ def class_frequencies(samples: Samples) -> Any:
     labels, weights = samples.labels, samples.weights
     assert labels is not None
     if checks.is_traced((labels, weights)):
-        return _traced_frequencies(replace(samples, schema=None))
+        return _traced_frequencies(unnamed(samples))
     counts = np.bincount(np.asarray(labels), np.asarray(weights), samples.num_classes)
     return (counts / counts.sum()).astype(samples.points.dtype)
 
@@ -178,23 +215,46 @@ def _traced_frequencies(samples: Samples) -> Array:
     return normalised(blocks.sum(blocks.pack(normalised(samples.weights)[:, None]))[:, 0])
 
 
-def _logits(predictor: Predictor, x: Array, wanted: Array | None) -> Array:
-    return predictor.logits(x, wanted)
+def _answer(function: calls.RowFunction, clf: Any, x: ArrayLike) -> Array:
+    x = calls.read_queries(clf.method, clf.samples, x)
+    return call(cached_form(clf), function, x)
 
 
-def probabilities(predictor: Predictor, x: Array, wanted: Array | None) -> Array:
+def probabilities(ready: PreparedClassifier, x: Array, wanted: Array | None) -> Array:
     """`predict_proba` for queries that have been read."""
-    return bayes.softmax(predictor.logits(x, wanted))
+    return bayes.softmax(logits_of(ready, x, wanted))
 
 
-def _predict(predictor: Predictor, x: Array, wanted: Array | None) -> Array:
-    logits = predictor.logits(x, wanted)
+def _predict(ready: PreparedClassifier, x: Array, wanted: Array | None) -> Array:
+    logits = logits_of(ready, x, wanted)
     return jnp.where(jnp.isnan(logits).any(-1), -1, logits.argmax(-1))
 
 
 @jit()
-def _leave_one_out_logits(predictor: Predictor) -> Array:
-    predictor = vary_together(predictor)
-    x = coordinates(predictor.model.samples)
-    values = predictor.model.evaluate(Batch(x, jnp.arange(len(x), dtype=jnp.int32)))
-    return to_logits(values, predictor.prior, predictor.temperature)
+def _leave_one_out_logits(ready: PreparedClassifier) -> Array:
+    ready = vary_together(ready)
+    x = coordinates(ready.samples)
+    values = evaluation.evaluate(ready, Batch(x, jnp.arange(len(x), dtype=jnp.int32)))
+    return to_logits(values, ready.prior, ready.temperature)
+
+
+@jit()
+def _prepare_anywhere(method: Method, samples: Samples) -> Preparation:
+    return evaluation.preparation_of(method, samples, True, ACCELERATOR)
+
+
+def _with_radius_of(given: Method, method: Method) -> Method:
+    return method if method.radius_field is None else method.with_radius(given.get_radius())
+
+
+@jax.custom_jvp
+def _refuse_derivatives(frozen: Any) -> Any:
+    return frozen
+
+
+@_refuse_derivatives.defjvp
+def _(*_: Any) -> Any:
+    raise TypeError(
+        "prepare freezes the samples and the metric, so they have no derivatives through it. "
+        "Call the classifier itself, or wrap them in jax.lax.stop_gradient."
+    )

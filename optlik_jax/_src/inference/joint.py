@@ -12,8 +12,8 @@ from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import PORTABLE
 from optlik_jax._src.core.blocks import BLOCK
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.deferred import vary_together
 from optlik_jax._src.core.numerics import jit, nonzero
+from optlik_jax._src.core.primitive import vary_together
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.samples import (
     Samples,
@@ -22,9 +22,9 @@ from optlik_jax._src.data.samples import (
     blocks_of,
     coordinates,
 )
-from optlik_jax._src.inference.calls import read_queries
 from optlik_jax._src.methods.base import check_method
 from optlik_jax._src.methods.wasserstein import Wasserstein
+from optlik_jax._src.runtime.calls import read_queries
 from optlik_jax._src.solvers import interior_point
 
 MAX_OBSERVATIONS = 2_000

@@ -10,13 +10,12 @@ from jax import Array
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import one_group
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.deferred import vary_together
 from optlik_jax._src.core.numerics import jit, nan_where, normalised
-from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data.samples import Samples, as_samples, checked_weights, in_range
-from optlik_jax._src.inference import calls
-from optlik_jax._src.inference.evaluation import Model, Prepared
+from optlik_jax._src.core.primitive import vary_together
+from optlik_jax._src.data.samples import Samples, as_samples, checked_weights, in_range, unnamed
 from optlik_jax._src.methods.base import Batch, Method, check_method
+from optlik_jax._src.runtime import cache, calls, evaluation
+from optlik_jax._src.runtime.evaluation import Likelihood
 from optlik_jax._src.solvers.knapsack import api as knapsack
 from optlik_jax._src.solvers.knapsack.dispatch import SOLVERS
 from optlik_jax._src.solvers.knapsack.problem import Problem, Queries
@@ -125,35 +124,37 @@ def wasserstein_likelihood(
 
 def _checked(
     method: Method, samples: Samples | ArrayLike, x: ArrayLike, prepare: bool = True
-) -> tuple[Model, Array]:
+) -> tuple[Likelihood, Array]:
     # A plain array becomes new samples at each call, so nothing prepared would be used again.
     prepare &= isinstance(samples, Samples)
     samples = as_samples(samples)
     check_method(method, samples)
     x = calls.read_queries(method, samples, x)
     if prepare:
-        return calls.prepared_model(method, samples), x
-    return Model(method, replace(samples, schema=None)), x
+        return cache.prepared_likelihood(method, samples), x
+    return Likelihood(method, unnamed(samples)), x
 
 
-def _values(model: Model, x: Array, wanted: Array | None, log: bool) -> Array:
-    values = model.on_usable_rows(lambda batch: model.evaluate(batch, log), x, wanted)
+def _values(model: Likelihood, x: Array, wanted: Array | None, log: bool) -> Array:
+    values = evaluation.on_usable_rows(
+        model, lambda batch: evaluation.evaluate(model, batch, log), x, wanted
+    )
     return values[..., 0] if model.samples.labels is None else values
 
 
-def _likelihood(model: Model, x: Array, wanted: Array | None) -> Array:
+def _likelihood(model: Likelihood, x: Array, wanted: Array | None) -> Array:
     return _values(model, x, wanted, log=False)
 
 
-def _log_likelihood(model: Model, x: Array, wanted: Array | None) -> Array:
+def _log_likelihood(model: Likelihood, x: Array, wanted: Array | None) -> Array:
     return _values(model, x, wanted, log=True)
 
 
-def _moved_mass(model: Model, x: Array, wanted: Array | None) -> Array:
-    def moved(method: Method, samples: Samples, _: Prepared, batch: Batch) -> Array:
-        return method.moved_mass(samples, batch.x)
+def _moved_mass(model: Likelihood, x: Array, wanted: Array | None) -> Array:
+    def of_batch(batch: Batch) -> Array:
+        return evaluation.apply(model, lambda s, _, b: model.method.moved_mass(s, b.x), batch)
 
-    return model.on_usable_rows(lambda batch: model.apply(moved, batch), x, wanted)
+    return evaluation.on_usable_rows(model, of_batch, x, wanted)
 
 
 @jit("solver")

@@ -45,9 +45,9 @@ class Method(Pytree):
         """Whether the compiled kernel does its work, so that little is left to XLA."""
         return False
 
-    def preparer(self) -> Self:
-        """The method without the leaves that `prepare` ignores."""
-        return self
+    def without_radius(self) -> Self:
+        """The method with only the leaves on which `prepare` may depend."""
+        return self if self.radius_field is None else self.with_radius(None)
 
     def prepare(self, samples: Samples, reused: bool, backend: Backend | None = None) -> Any:
         """Whatever is costly and independent of the queries.
@@ -85,11 +85,11 @@ class Method(Pytree):
         metric = self.ground_metric()
         return metric is not None and metric.sees_offsets
 
-    def reach(self) -> Any:
+    def get_radius(self) -> Any:
         """The radius or bandwidth, or None."""
         return self.radius_field and vars(self)[self.radius_field]
 
-    def with_reach(self, radius: Any) -> Self:
+    def with_radius(self, radius: Any) -> Self:
         """The method with another radius or bandwidth, unchecked."""
         assert self.radius_field is not None
         return replace(self, **{self.radius_field: radius})

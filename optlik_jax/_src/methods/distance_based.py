@@ -47,7 +47,7 @@ class DistanceMethod(Method):
         return steps * num_features**0.5
 
     def check(self, samples: Samples) -> None:
-        shape = jnp.shape(self.reach())
+        shape = jnp.shape(self.get_radius())
         if shape not in ((), (samples.num_classes,)):
             raise ValueError(
                 f"{self.radius_field} has shape {shape}, but the samples have "
@@ -55,11 +55,8 @@ class DistanceMethod(Method):
             )
         self.ground_metric().check(num_features(samples))
 
-    def preparer(self) -> Any:
-        return self.with_reach(None)
-
     def evaluate(self, samples: Samples, prepared: Any, batch: Batch, log: bool) -> Array:
-        return self.over_tiles(lambda tile: self._at(tile, self.reach(), log), samples, batch)
+        return self.over_tiles(lambda tile: self._at(tile, self.get_radius(), log), samples, batch)
 
     def at_radii(self, samples: Samples, prepared: Any, batch: Batch, radii: Array) -> Array:
         """The `[Q, R, C]` log-likelihoods at each of `[R]` or `[R, C]` radii."""
@@ -128,7 +125,7 @@ class BallMethod(DistanceMethod):
         return self.over_tiles(on_tile, samples, batch)
 
     def _checked_moved(self, tile: Tile) -> Array:
-        radius = per_class(self.reach(), tile.blocks.num_groups, tile.distances.dtype)[:, None]
+        radius = per_class(self.get_radius(), tile.blocks.num_groups, tile.distances.dtype)[:, None]
         return checks.nan_unless(tile.blocks.spread(self.admits(radius)), self.moved(tile, radius))
 
 

@@ -15,7 +15,7 @@ from optlik_jax._src.core.numerics import (
     nonzero,
     safe_log,
 )
-from optlik_jax._src.core.pytree import assign, replace, static
+from optlik_jax._src.core.pytree import assign, static
 from optlik_jax._src.core.tiling import map_tiles
 from optlik_jax._src.data.samples import Samples, blocks_of, coordinates
 from optlik_jax._src.methods.base import Batch
@@ -98,9 +98,6 @@ class Wasserstein(BallMethod, saved_as="Wasserstein"):
             and dispatch.chosen_solver(self.solver, backend) == "native"
         )
 
-    def preparer(self) -> "Wasserstein":
-        return replace(self, radius=None)
-
     def prepare(self, samples: Samples, reused: bool, backend: Backend | None = None) -> Any:
         form, rows = self.metric.form, coordinates(samples)
         if form is None:
@@ -122,7 +119,7 @@ class Wasserstein(BallMethod, saved_as="Wasserstein"):
         if prepared is None:
             return super().at_radii(samples, prepared, batch, radii)
         values = lax.map(
-            lambda r: self.with_reach(r).evaluate(samples, prepared, batch, True), radii
+            lambda r: self.with_radius(r).evaluate(samples, prepared, batch, True), radii
         )
         return values.swapaxes(0, 1)
 

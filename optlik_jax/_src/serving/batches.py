@@ -12,8 +12,13 @@ from optlik_jax._src.core import backend, checks
 from optlik_jax._src.core.progress import progress_bar
 from optlik_jax._src.data import frames, queries
 from optlik_jax._src.data.samples import num_features
-from optlik_jax._src.inference.calls import for_concrete, read_queries
-from optlik_jax._src.inference.classifier import Classifier, check_classifier, probabilities
+from optlik_jax._src.inference.classifier import (
+    Classifier,
+    cached_form,
+    check_classifier,
+    probabilities,
+)
+from optlik_jax._src.runtime.calls import for_concrete, read_queries
 
 # The default batch has one input or output for this many (query, sample) pairs, at most.
 _PAIRS_A_NUMBER = 64
@@ -182,8 +187,8 @@ def _regrouped(pieces: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
 def _predictions(clf: Classifier, batches: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
     """Starts each batch before waiting for the one before it."""
     running: list[tuple[jax.Array, int]] = []
-    predictor = clf.predictor()
-    predict = for_concrete(probabilities, predictor)
+    ready = cached_form(clf)
+    predict = for_concrete(probabilities, ready)
 
     def finish(leaving: int) -> Iterator[np.ndarray]:
         while len(running) > leaving:
@@ -195,7 +200,7 @@ def _predictions(clf: Classifier, batches: Iterator[np.ndarray], size: int) -> I
             padded = np.pad(batch, ((0, size - len(batch)), (0, 0)), mode="edge")
             # The transfer starts at once, while the device still works on the batch before.
             rows, wanted = jax.device_put((padded, np.arange(size) < len(batch)))
-            running.append((predict(predictor, rows, wanted), len(batch)))
+            running.append((predict(ready, rows, wanted), len(batch)))
             running[-1][0].copy_to_host_async()
             yield from finish(leaving=1)
     except Exception:

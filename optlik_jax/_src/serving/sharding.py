@@ -10,68 +10,26 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import Blocks, arrange
-from optlik_jax._src.core.compiling import Effort, jitted
 from optlik_jax._src.core.numerics import jit
-from optlik_jax._src.core.pytree import assemble, fields_of, replace, static
+from optlik_jax._src.core.pytree import assemble, replace, static
 from optlik_jax._src.data.resizing import map_rows, padded
-from optlik_jax._src.data.samples import Samples, require_unsharded
-from optlik_jax._src.inference import calls
-from optlik_jax._src.inference.classifier import Classifier, Predictor, check_classifier
-from optlik_jax._src.inference.evaluation import Model, prepare
+from optlik_jax._src.data.samples import Samples, require_unsharded, unnamed
+from optlik_jax._src.inference.classifier import (
+    Classifier,
+    PreparedClassifier,
+    cached_form,
+    call,
+    check_classifier,
+    logits_of,
+    unprepared,
+)
 from optlik_jax._src.methods.base import Method
+from optlik_jax._src.runtime import cache, calls
+from optlik_jax._src.runtime.compiling import Effort, jitted
+from optlik_jax._src.runtime.evaluation import preparation_of
 
 AxisNames: TypeAlias = str | tuple[str, ...] | None
 Axes: TypeAlias = tuple[str, ...]
-
-
-class ShardedPredictor(Predictor):
-    """Each device runs the ordinary predictor on its part.
-
-    What is prepared has a leading axis, with an entry for each shard of the samples.
-    """
-
-    mesh: Mesh = static()
-    query_axes: Axes = static()
-    sample_axes: Axes = static()
-
-    def effort(self) -> Effort:
-        return Effort.FULL
-
-    def call(self, function: calls.RowFunction, x: Any) -> Any:
-        is_typed = jax.sharding.get_abstract_mesh().explicit_axes
-        if isinstance(x, Array) or self.mesh.is_multi_process or is_typed:
-            return jitted(function, Effort.FULL)(self, x, None)
-        return super().call(function, x)
-
-    def logits(self, x: Array, wanted: Array | None) -> Array:
-        rows = x.reshape(-1, x.shape[-1])
-        count = len(rows)
-        if count == 0:
-            shape = (*x.shape[:-1], self.model.samples.num_classes)
-            return jnp.zeros(shape, jnp.result_type(x, self.model.samples.points))
-        mesh = self.mesh if _typed_shardings_in_use(x) else _untyped(self.mesh)
-        padding = -count % count_shards(self.mesh, self.query_axes)
-        # The results stay split when they can: uneven ones cannot, and each host needs them all.
-        gather = bool(self.query_axes) and (padding or x.ndim != 2 or self.mesh.is_multi_process)
-
-        def on_device(own: Predictor, rows: Array) -> Array:
-            model = replace(own.model, prepared=jax.tree.map(lambda a: a[0], own.model.prepared))
-            logits = Predictor(model, own.prior, own.temperature).logits(rows, None)
-            return lax.all_gather(logits, self.query_axes, tiled=True) if gather else logits
-
-        if padding:
-            rows = jnp.concatenate([rows, jnp.broadcast_to(rows[-1], (padding, rows.shape[1]))])
-        replicated = jax.tree.map(lambda _: split(()), self)
-        samples = _sample_specs(self.model.samples, self.sample_axes)
-        prepared = jax.tree.map(lambda _: split(self.sample_axes), self.model.prepared)
-        model = Model(replicated.model.method, samples, prepared)
-        specs = replace(replicated, model=model), split(self.query_axes)
-        inputs = jax.device_put((self, rows), jax.tree.map(lambda s: NamedSharding(mesh, s), specs))
-        out_specs = split(() if gather else self.query_axes)
-        logits = jax.shard_map(
-            on_device, mesh=mesh, in_specs=specs, out_specs=out_specs, check_vma=False
-        )(*inputs)
-        return logits[:count].reshape(*x.shape[:-1], -1)
 
 
 class ShardedClassifier(Classifier):
@@ -81,20 +39,61 @@ class ShardedClassifier(Classifier):
     query_axes: Axes = static()
     sample_axes: Axes = static()
 
-    def predictor(self) -> Predictor:
-        samples, mesh = replace(self.samples, schema=None), _untyped(self.mesh)
-        prepared = calls.remembered(
-            self.method,
-            self.samples,
-            lambda method: _prepare_shards(method, samples, mesh, self.sample_axes),
-            layout=(mesh, self.sample_axes),
-        )
-        fields = {
-            name: value
-            for name, value in fields_of(self).items()
-            if name not in ("method", "samples")
-        }
-        return assemble(ShardedPredictor, model=Model(self.method, samples, prepared), **fields)
+
+class _PreparedShards(PreparedClassifier):
+    """Its preparation has a leading axis, with an entry for each shard of the samples."""
+
+    mesh: Mesh = static()
+    query_axes: Axes = static()
+    sample_axes: Axes = static()
+
+
+@cached_form.register
+def _prepared(clf: ShardedClassifier) -> _PreparedShards:
+    samples, layout = unnamed(clf.samples), (_untyped(clf.mesh), clf.sample_axes)
+    found = cache.cached(
+        clf.method, clf.samples, lambda m: _prepare_shards(m, samples, *layout), layout
+    )
+    return assemble(_PreparedShards, **vars(clf) | {"samples": samples, "preparation": found})
+
+
+@call.register
+def _call(ready: _PreparedShards, function: calls.RowFunction, x: Any) -> Any:
+    is_typed = jax.sharding.get_abstract_mesh().explicit_axes
+    if isinstance(x, Array) or ready.mesh.is_multi_process or is_typed:
+        return jitted(function, Effort.FULL)(ready, x, None)
+    return calls.over_queries(function, ready, x)
+
+
+@logits_of.register
+def _logits(ready: _PreparedShards, x: Array, wanted: Array | None) -> Array:
+    """Each device runs the ordinary classifier on its part."""
+    rows, query_axes, sample_axes = x.reshape(-1, x.shape[-1]), ready.query_axes, ready.sample_axes
+    count = len(rows)
+    if count == 0:
+        shape = (*x.shape[:-1], ready.samples.num_classes)
+        return jnp.zeros(shape, jnp.result_type(x, ready.samples.points))
+    mesh = ready.mesh if _typed_shardings_in_use(x) else _untyped(ready.mesh)
+    padding = -count % count_shards(mesh, query_axes)
+    # The results stay split when they can: uneven ones cannot, and each host needs them all.
+    gather = bool(query_axes) and (padding or x.ndim != 2 or mesh.is_multi_process)
+
+    def on_device(own: Any, rows: Array) -> Array:
+        preparation = jax.tree.map(lambda array: array[0], own.preparation)
+        logits = logits_of(replace(unprepared(own), preparation=preparation), rows, None)
+        return lax.all_gather(logits, query_axes, tiled=True) if gather else logits
+
+    if padding:
+        rows = jnp.concatenate([rows, jnp.broadcast_to(rows[-1], (padding, rows.shape[1]))])
+    by_leaf = replace(
+        jax.tree.map(lambda _: split(()), ready),
+        samples=_sample_specs(ready.samples, sample_axes),
+        preparation=jax.tree.map(lambda _: split(sample_axes), ready.preparation),
+    )
+    specs, out_specs = (by_leaf, split(query_axes)), split(() if gather else query_axes)
+    inputs = jax.device_put((ready, rows), jax.tree.map(lambda s: NamedSharding(mesh, s), specs))
+    run = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=out_specs, check_vma=False)
+    return run(*inputs)[:count].reshape(*x.shape[:-1], -1)
 
 
 def shard(
@@ -230,7 +229,7 @@ def _arrange_shards(samples: Samples, mesh: Mesh, axes: Axes) -> Blocks:
 @jit("mesh", "axes")
 def _prepare_shards(method: Method, samples: Samples, mesh: Mesh, axes: Axes) -> Any:
     def on_device(method: Method, samples: Samples) -> Any:
-        return jax.tree.map(lambda array: array[None], prepare(method, samples, reused=True))
+        return jax.tree.map(lambda array: array[None], preparation_of(method, samples, reused=True))
 
     specs = split(()), _sample_specs(samples, axes)
     return jax.shard_map(

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from optlik_jax._src.core.deferred import vary_together
 from optlik_jax._src.core.numerics import matmul, nonzero, safe_log, with_usual_promotion
+from optlik_jax._src.core.primitive import vary_together
 
 # The gap for each observation at which to stop, and the largest that counts as converged.
 _TOLERANCES = {"float32": (5e-6, 1e-4), "float64": (1e-11, 1e-7)}

@@ -5,7 +5,6 @@ changes to the code. A change to what is written needs a new version and a migra
 """
 
 import dataclasses
-import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +16,8 @@ from optlik_jax._src.storage.migrations import migrated
 
 # The one class that lives in an optional module, which registers it when it is imported.
 ESTIMATOR = "OptimisticClassifier"
+# The package's top level says here how to import such a module.
+IMPORTERS: dict[str, Callable[[], None]] = {}
 _DEEPEST = 100
 
 
@@ -97,8 +98,8 @@ class Reader:
                     raise FunctionNeeded(name)
                 return self.function
             case {"class": str(name), "args": dict(arguments), **beside}:
-                if name == ESTIMATOR:
-                    importlib.import_module("optlik_jax.sklearn")
+                if name in IMPORTERS:
+                    IMPORTERS[name]()
                 fields = {str(key): decode(child) for key, child in (arguments | beside).items()}
                 return SAVED_CLASSES[name].from_saved(migrated(name, fields, self.version))
         raise ValueError("it has a node of no known kind")

@@ -16,12 +16,12 @@ import optax
 from jax import Array, lax
 from tqdm import tqdm
 
-from optlik_jax._src.core.compiling import jitted
 from optlik_jax._src.core.numerics import jit, safe_log
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.samples import num_features
-from optlik_jax._src.inference.classifier import Predictor
+from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.base import Method
+from optlik_jax._src.runtime.compiling import effort_for, jitted
 from optlik_jax._src.tuning.objective import Loss, Minibatch, Objective, judged
 from optlik_jax._src.tuning.start import PRIOR_RANGE, Start
 
@@ -66,14 +66,14 @@ class Descent:
         rng: np.random.Generator,
         bar: tqdm,
         hold: Collection[str] = (),
-    ) -> tuple[Predictor, np.ndarray]:
+    ) -> tuple[PreparedClassifier, np.ndarray]:
         """Takes the steps, and returns the result with the batch loss before each step.
 
         Parts of the change on `hold` stay 0. Unlike a shorter `learn`, that needs no new trace.
         """
         decay = (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2
         rates = self.pace * decay if self.optimizer is None else np.ones(steps)
-        first, centre = jax.device_put((start.predictor, start.centre))
+        first, centre = jax.device_put((start.clf, start.centre))
         change, state = self._initial(first)
         best, least, losses, skipped = None, np.inf, [], 0
         # One more call, which does not move, gives the result with no program of its own.
@@ -97,32 +97,36 @@ class Descent:
                 stacklevel=3,
             )
         assert best is not None
-        model = replace(first.model, method=best.method)
+        last = replace(first, method=best.method, prior=best.prior, temperature=best.temperature)
         if "metric" in self.learn and not best.method.learnable_metric().changes_only_scales:
-            model = replace(model, prepared=None)
-        return Predictor(model, best.prior, best.temperature), np.array(losses[:-1])
+            last = replace(last, preparation=None)
+        return last, np.array(losses[:-1])
 
-    def judge(self, like: Predictor) -> Callable[[Predictor, Minibatch, Loss], tuple[Array, Array]]:
+    def judge(
+        self, like: PreparedClassifier
+    ) -> Callable[[PreparedClassifier, Minibatch, Loss], tuple[Array, Array]]:
         """`objective.judged` by a step that goes nowhere, which saves compiling a program."""
         change, state = self._initial(like)
         centre = jax.device_put(np.zeros(like.prior.shape, self.objective.rows.x.dtype))
         rates = dict.fromkeys(change, np.float32(0))
 
-        def judged(predictor: Predictor, batch: Minibatch, _: Loss) -> tuple[Array, Array]:
+        def judged(clf: PreparedClassifier, batch: Minibatch, _: Loss) -> tuple[Array, Array]:
             still = batch._replace(rows=batch.rows._replace(weights=0 * batch.rows.weights))
-            return self._step(change, state, predictor, centre, still, rates)[-1][-2:]
+            return self._step(change, state, clf, centre, still, rates)[-1][-2:]
 
         return judged
 
-    def _initial(self, predictor: Predictor) -> tuple[Change, Any]:
-        method, change = predictor.model.method, {}
-        like = {"temperature": predictor.temperature, "prior": predictor.prior}
+    def _initial(self, clf: PreparedClassifier) -> tuple[Change, Any]:
+        method, change = clf.method, {}
+        like = {"temperature": clf.temperature, "prior": clf.prior}
         if "radius" in self.learn:
-            change["radius"] = np.zeros((), method.reach().dtype)
-            if method.reach().ndim:
-                change["class_radius"] = np.zeros(method.reach().shape, method.reach().dtype)
+            change["radius"] = np.zeros((), method.get_radius().dtype)
+            if method.get_radius().ndim:
+                change["class_radius"] = np.zeros(
+                    method.get_radius().shape, method.get_radius().dtype
+                )
         if "metric" in self.learn:
-            features = num_features(predictor.model.samples)
+            features = num_features(clf.samples)
             change["metric"] = method.learnable_metric().no_change(features)
         change |= {n: np.zeros(a.shape, a.dtype) for n, a in like.items() if n in self.learn}
         change = jax.device_put(change)
@@ -131,15 +135,15 @@ class Descent:
         shapes = jax.eval_shape(_DEFAULT_OPTIMIZER.init, change)  # Adam starts from zeros.
         return change, jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
 
-    def _step(self, change: Change, state: Any, start: Predictor, *rest: Any) -> Any:
+    def _step(self, change: Change, state: Any, start: PreparedClassifier, *rest: Any) -> Any:
         optimizer = _DEFAULT_OPTIMIZER if self.optimizer is None else self.optimizer
         if isinstance(optimizer, optax.MultiSteps):
             optimizer = optimizer.gradient_transformation()
         takes_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs)
-        samples = start.model.samples
+        samples = start.samples
         numbers = samples.points.size if self.objective.views is None else 4 * len(samples.points)
         numbers += 16 * self.objective.batch_size * samples.num_classes
-        step = jitted(_step, start.model.effort(numbers), "update", "takes_extras")
+        step = jitted(_step, effort_for(start, numbers), "update", "takes_extras")
         return step(
             change,
             state,
@@ -157,8 +161,8 @@ def _initial_state(init: Callable[[Change], Any], change: Change) -> Any:
     return init(change)
 
 
-def _changed(start: Predictor, centre: Array, change: Change) -> Predictor:
-    model, method, prior = start.model, start.model.method, start.prior
+def _changed(start: PreparedClassifier, centre: Array, change: Change) -> PreparedClassifier:
+    method, prior = start.method, start.prior
     temperature = start.temperature * jnp.exp(change.get("temperature", 0))
     by_class = change.get("class_radius", 0)
     # A class's radius and the temperature both shift its logits, steeply when the temperature is
@@ -171,19 +175,19 @@ def _changed(start: Predictor, centre: Array, change: Change) -> Predictor:
     else:
         by_class *= jnp.minimum(start.temperature, 1)
     if "radius" in change:
-        radius = method.reach() * jnp.exp(change["radius"] + by_class)
-        method = method.with_reach(radius.astype(method.reach().dtype))
+        radius = method.get_radius() * jnp.exp(change["radius"] + by_class)
+        method = method.with_radius(radius.astype(method.get_radius().dtype))
     if "metric" in change:
         metric = method.learnable_metric()
         method = method.with_metric(metric.changed(change["metric"]))
-        model = model if metric.changes_only_scales else replace(model, prepared=None)
-    return Predictor(replace(model, method=method), prior, temperature)
+        start = start if metric.changes_only_scales else replace(start, preparation=None)
+    return replace(start, method=method, prior=prior, temperature=temperature)
 
 
 def _step(
     change: Change,
     state: Any,
-    start: Predictor,
+    start: PreparedClassifier,
     centre: Array,
     batch: Minibatch,
     rates: dict[str, Array],
@@ -193,11 +197,11 @@ def _step(
     takes_extras: bool,
 ) -> tuple[Change, Any, Array, Array, _Seen]:
     def total_loss(change: Change) -> tuple[Array, _Seen]:
-        predictor = _changed(start, centre, change)
-        log_likelihoods, losses = judged(predictor, batch, loss)
+        clf = _changed(start, centre, change)
+        log_likelihoods, losses = judged(clf, batch, loss)
         total = (batch.rows.weights * losses).sum()
-        total += 0 if penalty is None else penalty(start.model.method, change)
-        found = predictor.model.method, predictor.prior, predictor.temperature
+        total += 0 if penalty is None else penalty(start.method, change)
+        found = clf.method, clf.prior, clf.temperature
         return total, _Seen(*found, log_likelihoods, losses)
 
     (value, seen), grad = jax.value_and_grad(total_loss, has_aux=True)(change)

@@ -12,11 +12,17 @@ from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import jit
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.queries import require_offsets_fit
-from optlik_jax._src.data.samples import Samples, coordinates, num_features, require_unsharded
+from optlik_jax._src.data.samples import (
+    Samples,
+    coordinates,
+    num_features,
+    require_unsharded,
+    unnamed,
+)
 from optlik_jax._src.inference.classifier import Classifier, check_classifier
-from optlik_jax._src.inference.evaluation import Model
 from optlik_jax._src.methods.base import Batch
 from optlik_jax._src.methods.distance_based import DistanceMethod
+from optlik_jax._src.runtime.evaluation import Likelihood, apply
 from optlik_jax._src.tuning.scores import SCORES
 
 MAX_CANDIDATES = 50_000
@@ -77,7 +83,7 @@ def grid_search(
     if method.has_domain():
         require_offsets_fit(samples)
     radii = _checked_radii(method, radii, num_features(samples))
-    per_class = method.reach().ndim == 1
+    per_class = method.get_radius().ndim == 1
     shape = (len(radii),) * (samples.num_classes if per_class else 1)
     if math.prod(shape) > MAX_CANDIDATES or len(shape) > 16:
         raise ValueError(
@@ -97,8 +103,8 @@ def grid_search(
         raise ValueError(f"No fold has test rows of two classes, which score={score!r} needs.")
     scores = by_fold.mean(0)
     best = radii[candidates[np.nanargmin(scores) if score == "log_loss" else np.nanargmax(scores)]]
-    best = checks.to_device(best.reshape(method.reach().shape))
-    tuned = replace(clf, method=method.with_reach(best))
+    best = checks.to_device(best.reshape(method.get_radius().shape))
+    tuned = replace(clf, method=method.with_radius(best))
     return GridResult(tuned, scores.reshape(shape), radii)
 
 
@@ -158,7 +164,7 @@ def _score_fold(
     # Zero weights and repeated queries give every fold the same shapes, so one compilation serves.
     labels, weights = np.asarray(clf.samples.labels), np.asarray(clf.samples.weights)
     training_weights = weights * np.bincount(train, minlength=len(weights)).astype(weights.dtype)
-    training = replace(clf.samples, weights=training_weights, schema=None)
+    training = replace(unnamed(clf.samples), weights=training_weights)
     found = _log_likelihoods(clf.method, training, np.resize(test, test_size), radii)
     table = np.asarray(found, np.float64)[: len(test)] / float(clf.temperature)
     with np.errstate(divide="ignore"):
@@ -178,4 +184,4 @@ def _score_fold(
 def _log_likelihoods(method: Any, samples: Samples, rows: ArrayLike, radii: ArrayLike) -> Array:
     """`[rows, R, C]`. A class depends on its own radius alone, so this covers every combination."""
     batch = Batch(coordinates(samples)[rows])
-    return Model(method, samples).apply(lambda _, *rest: method.at_radii(*rest, radii), batch)
+    return apply(Likelihood(method, samples), lambda *given: method.at_radii(*given, radii), batch)

@@ -15,10 +15,10 @@ from optlik_jax._src.core.numerics import jit
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data import queries
 from optlik_jax._src.data.samples import Samples, checked_labels, host_points
-from optlik_jax._src.inference.calls import read_queries
-from optlik_jax._src.inference.classifier import Classifier, Predictor, to_logits
-from optlik_jax._src.inference.evaluation import Model, Prepared
+from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, to_logits
 from optlik_jax._src.methods.base import Batch
+from optlik_jax._src.runtime.calls import read_queries
+from optlik_jax._src.runtime.evaluation import Preparation, evaluate
 
 # Jitted functions take it as a `jax.tree_util.Partial`, whose arguments may change freely.
 Loss: TypeAlias = Callable[[Array, Array], Array]
@@ -104,14 +104,14 @@ class Objective:
             yield from map(self._batch, self._parts(rng.permutation(len(self))))
 
     def evaluate(
-        self, predictor: Predictor, function: Callable[..., Any] | None = None
+        self, clf: PreparedClassifier, function: Callable[..., Any] | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Every row's `[C]` log-likelihoods, and its weighted loss.
 
-        `function(predictor, batch, loss)` may stand in for `judged`, if it is compiled already.
+        `function(clf, batch, loss)` may stand in for `judged`, if it is compiled already.
         """
         parts = self._parts(np.arange(len(self)))
-        found = [(function or _judged)(predictor, self._batch(part), self.loss) for part in parts]
+        found = [(function or _judged)(clf, self._batch(part), self.loss) for part in parts]
         order = np.argsort(np.concatenate(parts))
         log_likelihoods, losses = (
             np.concatenate([np.asarray(a)[: len(p)] for a, p in zip(arrays, parts, strict=True)])
@@ -190,18 +190,18 @@ def row_losses(loss: Loss, logits: Array, labels: Array) -> Array:
     return jnp.broadcast_to(losses, labels.shape)
 
 
-def judged(predictor: Predictor, batch: Minibatch, loss: Loss) -> tuple[Array, Array]:
+def judged(clf: PreparedClassifier, batch: Minibatch, loss: Loss) -> tuple[Array, Array]:
     """A batch's `[B, C]` log-likelihoods and `[B]` losses."""
-    model, rows = predictor.model, jax.tree.map(jnp.asarray, batch.rows)
+    rows = jax.tree.map(jnp.asarray, batch.rows)
     if batch.hidden is not None:
-        weights = jnp.where(batch.hidden, 0, model.samples.weights)
-        model = Model(model.method, replace(model.samples, weights=weights))
+        weights = jnp.where(batch.hidden, 0, clf.samples.weights)
+        clf = replace(clf, samples=replace(clf.samples, weights=weights), preparation=None)
     if batch.points is not None:  # These are known to be valid, so XLA need not visit them.
-        view = replace(model.samples, points=batch.points)
-        prepared = Prepared(jnp.asarray(True), model.method.prepare(view, reused=False))
-        model = Model(model.method, view, prepared)
-    log_likelihoods = model.evaluate(Batch(rows.x, rows.left_out, jnp.asarray(batch.wanted)))
-    logits = to_logits(log_likelihoods, predictor.prior, predictor.temperature)
+        view = replace(clf.samples, points=batch.points)
+        preparation = Preparation(jnp.asarray(True), clf.method.prepare(view, reused=False))
+        clf = replace(clf, samples=view, preparation=preparation)
+    log_likelihoods = evaluate(clf, Batch(rows.x, rows.left_out, jnp.asarray(batch.wanted)))
+    logits = to_logits(log_likelihoods, clf.prior, clf.temperature)
     return log_likelihoods, row_losses(loss, logits, rows.labels)
 
 

@@ -15,7 +15,7 @@ from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import PORTABLE
 from optlik_jax._src.core.numerics import jit
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.inference.classifier import Predictor
+from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.metrics.base import GroundMetric
 from optlik_jax._src.tuning.objective import IMPOSSIBLE_MARGIN, Objective, Rows
 
@@ -30,7 +30,7 @@ _COMPARED_ROWS = 128
 class Start(NamedTuple):
     """A classifier, each class's mean log-likelihood under it, and its loss."""
 
-    predictor: Predictor
+    clf: PreparedClassifier
     centre: np.ndarray
     loss: float
 
@@ -55,22 +55,22 @@ def typical(distances: Any) -> float:
     return float(np.median(distances)) if distances.size else 1.0
 
 
-def typical_distance(predictor: Predictor, x: np.ndarray) -> float:
+def typical_distance(clf: PreparedClassifier, x: np.ndarray) -> float:
     """`typical` for these rows under the classifier's metric."""
-    metric, origin = predictor.model.method.ground_metric(), predictor.model.samples.origin
+    metric, origin = clf.method.ground_metric(), clf.samples.origin
     assert metric is not None
     return typical(_pairwise(metric, some_rows(x), origin))
 
 
-def with_radius(predictor: Predictor, radius: float) -> Predictor:
+def with_radius(clf: PreparedClassifier, radius: float) -> PreparedClassifier:
     """The classifier with this radius for every class."""
-    method = predictor.model.method
-    radii = checks.to_device(np.full(method.reach().shape, radius, method.reach().dtype))
-    return replace(predictor, model=replace(predictor.model, method=method.with_reach(radii)))
+    method = clf.method
+    radii = checks.to_device(np.full(method.get_radius().shape, radius, method.get_radius().dtype))
+    return replace(clf, method=method.with_radius(radii))
 
 
 def best_start(
-    candidates: Iterable[Predictor],
+    candidates: Iterable[PreparedClassifier],
     probe: Objective,
     learn: Collection[str],
     judged: Callable[..., Any] | None = None,
@@ -88,7 +88,7 @@ def best_start(
     best, rows = None, probe.rows
     for candidate in candidates:
         # Radii per class can shift the logits much as a prior does, so the scan allows for that.
-        per_class = "radius" in learn and candidate.model.method.reach().ndim == 1
+        per_class = "radius" in learn and candidate.method.get_radius().ndim == 1
         table = _Table.of(probe.evaluate(candidate, judged)[0], candidate)
         inverse, offsets = _calibrate(
             table, rows, "temperature" in learn, "prior" in learn or per_class
@@ -103,12 +103,12 @@ def best_start(
 
 
 def sharpened(
-    predictor: Predictor, probe: Objective, spread: float, judged: Callable[..., Any] | None
+    clf: PreparedClassifier, probe: Objective, spread: float, judged: Callable[..., Any] | None
 ) -> Start:
     """Sets the temperature so that the logits vary by `spread` around the log prior."""
-    table = _Table.of(probe.evaluate(predictor, judged)[0], predictor)
+    table = _Table.of(probe.evaluate(clf, judged)[0], clf)
     inverse, offsets = spread / table.spread, np.zeros_like(table.centre)
-    return table.start(predictor, inverse, offsets, ("temperature", "prior"), np.nan)
+    return table.start(clf, inverse, offsets, ("temperature", "prior"), np.nan)
 
 
 class _Table(NamedTuple):
@@ -122,7 +122,7 @@ class _Table(NamedTuple):
     temperature: float
 
     @classmethod
-    def of(cls, log_likelihoods: np.ndarray, predictor: Predictor) -> "_Table":
+    def of(cls, log_likelihoods: np.ndarray, clf: PreparedClassifier) -> "_Table":
         possible = np.isfinite(log_likelihoods)
         values = np.where(possible, log_likelihoods, 0).astype(np.float64)
         values -= values.sum(1, keepdims=True) / possible.sum(1, keepdims=True).clip(1)
@@ -130,9 +130,9 @@ class _Table(NamedTuple):
         values = (values - centre) * possible
         spread = max(np.sqrt(np.square(values).sum() / max(possible.sum(), 1)), 1e-4)
         with np.errstate(divide="ignore"):
-            log_prior = np.log(np.asarray(predictor.prior, np.float64))
+            log_prior = np.log(np.asarray(clf.prior, np.float64))
         possible = (possible | ~possible.any(1, keepdims=True)) & np.isfinite(log_prior)
-        return cls(values, possible, centre, spread, log_prior, float(predictor.temperature))
+        return cls(values, possible, centre, spread, log_prior, float(clf.temperature))
 
     def logits(self, inverse: float, offsets: np.ndarray) -> np.ndarray:
         logits = np.where(self.possible, self.values * inverse + offsets + self.log_prior, -1e30)
@@ -141,7 +141,7 @@ class _Table(NamedTuple):
 
     def start(
         self,
-        like: Predictor,
+        like: PreparedClassifier,
         inverse: float,
         offsets: np.ndarray,
         learn: Collection[str],
@@ -154,7 +154,7 @@ class _Table(NamedTuple):
         changed = {
             n: checks.to_device(a.astype(given[n].dtype)) for n, a in found.items() if n in learn
         }
-        dtype = like.model.samples.points.dtype
+        dtype = like.samples.points.dtype
         return Start(replace(like, **changed), self.centre.astype(dtype), loss)
 
 

@@ -16,7 +16,13 @@ from optlik_jax._src.core.progress import progress_bar
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.queries import require_offsets_fit
 from optlik_jax._src.data.samples import Samples, num_features, require_unsharded
-from optlik_jax._src.inference.classifier import Classifier, Predictor, check_classifier
+from optlik_jax._src.inference.classifier import (
+    Classifier,
+    PreparedClassifier,
+    check_classifier,
+    unprepared,
+)
+from optlik_jax._src.runtime import cache
 from optlik_jax._src.tuning import start
 from optlik_jax._src.tuning.descent import Descent
 from optlik_jax._src.tuning.objective import (
@@ -105,7 +111,8 @@ def tune(
     if clf.method.has_domain():
         require_offsets_fit(clf.samples)
     objective = _objective(clf, validation, loss, batch_size)
-    rng, given = numpy_generator(key), jax.device_put(Classifier.predictor(clf))
+    ready = replace(unprepared(clf), **vars(cache.prepared_likelihood(clf.method, clf.samples)))
+    rng, given = numpy_generator(key), jax.device_put(ready)
 
     judge = objective.subset(_JUDGED_ROWS, rng)
     before = judge.evaluate(given)[1]
@@ -117,7 +124,7 @@ def tune(
     with progress_bar(progress, steps, "tuning", "step") as bar:
         last, history = Descent(learn, objective, optimizer=optimizer).run(first, steps, rng, bar)
 
-    outcomes = [(with_learned(clf, p), judge.evaluate(p)[1]) for p in (last, first.predictor)]
+    outcomes = [(with_learned(clf, p), judge.evaluate(p)[1]) for p in (last, first.clf)]
     tuned, after = min(outcomes, key=lambda outcome: np.nan_to_num(outcome[1].mean(), nan=np.inf))
     # On a subset of the rows, a gain has to exceed its sampling error.
     doubt = 0 if len(judge) == len(objective) else 2 * (after - before).std() / len(judge) ** 0.5
@@ -128,10 +135,9 @@ def tune(
     return TuneResult(tuned, np.array([before.mean(), *history[1:], after.mean()]))
 
 
-def with_learned(clf: Classifier, predictor: Predictor) -> Classifier:
-    """The classifier with a predictor's method, prior and temperature."""
-    method, prior, temperature = predictor.model.method, predictor.prior, predictor.temperature
-    return replace(clf, method=method, prior=prior, temperature=temperature)
+def with_learned(clf: Classifier, learned: PreparedClassifier) -> Classifier:
+    """The classifier with another's method, prior and temperature."""
+    return replace(clf, method=learned.method, prior=learned.prior, temperature=learned.temperature)
 
 
 def numpy_generator(key: Array | None) -> np.random.Generator:
@@ -194,13 +200,15 @@ def _objective(
     return Objective(rows, jax.tree_util.Partial(loss), batch_size)
 
 
-def _candidates(given: Predictor, learn: tuple[str, ...], probe: Objective) -> list[Predictor]:
+def _candidates(
+    given: PreparedClassifier, learn: tuple[str, ...], probe: Objective
+) -> list[PreparedClassifier]:
     if "radius" not in learn:
         return [given]
     unit = start.typical_distance(given, probe.rows.x)
     scanned = [start.with_radius(given, unit * multiple) for multiple in _SCANNED]
     # Multiplying cannot move a radius of 0 or infinity.
-    radius = np.asarray(given.model.method.reach())
+    radius = np.asarray(given.method.get_radius())
     return [given if np.all((radius > 0) & np.isfinite(radius)) else scanned[0], *scanned]
 
 

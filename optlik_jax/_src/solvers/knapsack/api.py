@@ -45,14 +45,14 @@ def moved_from_threshold(cut: Cut, budget: Array) -> Array:
 def largest_masses(problem: Problem, totals: Array, k: int) -> tuple[Array, Array, Array]:
     """The `[Q, C, k]` rows that give most with their masses, and `[Q, C]` whether that is sure."""
     assert problem.weights is not None
-    room = max(k, min(_RANKED_ROWS, problem.num_rows))
-    cut, tied, counts, rows, distances = dispatch.solve(replace(problem, ranked=True), room)
+    list_length = max(k, min(_RANKED_ROWS, problem.num_rows))
+    cut, tied, counts, rows, distances = dispatch.solve(replace(problem, ranked=True), list_length)
     tied_share = moved_from_threshold(cut, problem.queries.budget) / nonzero(tied)
     shares = jnp.where(distances < cut.threshold[..., None], 1, tied_share[..., None])
     masses = jnp.where(rows < 0, 0, problem.weights[rows] * shares) / nonzero(totals)[..., None]
     masses, order = lax.top_k(masses, k)
     masses = nan_where(jnp.isnan(cut.cost)[..., None], masses)
-    return jnp.take_along_axis(rows, order, -1), masses, counts <= room
+    return jnp.take_along_axis(rows, order, -1), masses, counts <= list_length
 
 
 def moved(tile: dense.Tile, radius: Array, solver: str) -> Array:

@@ -23,7 +23,7 @@ def smooth_cut(problem: Problem, solution: Solution, backend: Backend) -> Cut:
     """
     solution = lax.stop_gradient(solution)
     blocks = replace(problem.blocks, scatters=backend.scatters)
-    groups, room = solution.rows.shape[1:]
+    groups, list_length = solution.rows.shape[1:]
 
     def from_every_row(tile: tuple[Queries, Solution]) -> Cut:
         tile_of = dense.bind(problem, blocks, backend)
@@ -33,19 +33,19 @@ def smooth_cut(problem: Problem, solution: Solution, backend: Backend) -> Cut:
             tile_size(backend, blocks.slots.size * (1 if backend.is_cpu else 4)),
         )
 
-    is_dear = not backend.is_cpu and measuring.keeps_distances(problem, 4 * groups * room)
-    if problem.form is None or 2 * groups * room > problem.num_rows or is_dear:
+    is_dear = not backend.is_cpu and measuring.keeps_distances(problem, 4 * groups * list_length)
+    if problem.form is None or 2 * groups * list_length > problem.num_rows or is_dear:
         return from_every_row((problem.queries, solution))
 
     def on_tile(tile: tuple[Queries, Solution]) -> Cut:
         # Where everything moves, the value is 1 whatever the rows.
         matters = jnp.isfinite(tile[1].cut.threshold) | (tile[1].tied > 0)
-        too_short = blocks.across_shards((matters & (tile[1].counts > room)).sum())
+        too_short = blocks.across_shards((matters & (tile[1].counts > list_length)).sum())
         # Checkpoints keep each branch from writing out residuals for the other.
         ways = from_every_row, lambda tile: _of_lists(problem, *tile)
         return lax.cond(too_short > 0, *map(jax.checkpoint, ways), tile)
 
-    size = tile_size(backend, groups * room * problem.queries.x.shape[1])
+    size = tile_size(backend, groups * list_length * problem.queries.x.shape[1])
     return map_tiles(on_tile, (problem.queries, solution), size)
 
 

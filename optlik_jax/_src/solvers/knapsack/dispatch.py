@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from optlik_jax._src.core.backend import ACCELERATOR, Backend
 from optlik_jax._src.core.blocks import Blocks
-from optlik_jax._src.core.deferred import Arrays, Operation, linear, shapes_of
+from optlik_jax._src.core.primitive import Arrays, Operation, linear, shapes_of
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.solvers.distances.forms import Form
 from optlik_jax._src.solvers.knapsack import derivatives, library, native, search, sort
@@ -42,17 +42,18 @@ def build_index(
         points, params, weights, blocks = jax.tree.unflatten(structure, arrays)
         return native.build_index(form, points, params, weights, blocks, tree)
 
-    return Index(*Operation("build_index", run, shapes)(arrays))
+    parts: Any = [a if a.size else None for a in Operation("build_index", run, shapes)(arrays)]
+    return Index(*parts)  # Checkpoint libraries refuse empty arrays.
 
 
-def solve(problem: Problem, room: int = 0) -> Solution:
-    """Solves with lists of `room` rows. The cut has derivatives, and the rest has none."""
+def solve(problem: Problem, list_length: int = 0) -> Solution:
+    """Solves with lists of `list_length` rows. The cut has derivatives, and the rest has none."""
     if problem.solver == "native":
         library.require()
     budget = lax.stop_gradient(problem.queries.budget)
     problem = replace(problem, queries=problem.queries._replace(budget=budget))
     arrays, structure = jax.tree.flatten(problem)
-    shapes, result = jax.tree.flatten(solution_shapes(problem, room))
+    shapes, result = jax.tree.flatten(solution_shapes(problem, list_length))
     if budget.size == 0:
         return jax.tree.unflatten(result, [jnp.zeros(s.shape, s.dtype) for s in shapes])
 
@@ -63,20 +64,20 @@ def solve(problem: Problem, room: int = 0) -> Solution:
         problem = rebuilt(arrays)
         solver = chosen_solver(problem.solver, backend)
         if solver == "search":
-            return jax.tree.leaves(search.solve(problem, room, backend))
-        return jax.tree.leaves((native if solver == "native" else sort).solve(problem, room))
+            return jax.tree.leaves(search.solve(problem, list_length, backend))
+        return jax.tree.leaves((native if solver == "native" else sort).solve(problem, list_length))
 
     def jvp(arrays: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
-        solution, change = _jvp(rebuilt(arrays), rebuilt(tangents), room)
+        solution, change = _jvp(rebuilt(arrays), rebuilt(tangents), list_length)
         return jax.tree.leaves(solution), [*change, *[None] * (len(shapes) - len(change))]
 
     def fold(arrays: Arrays, axes: Sequence[int | None]) -> Arrays | None:
-        return _as_more_queries(rebuilt(arrays), rebuilt(axes), room)
+        return _as_more_queries(rebuilt(arrays), rebuilt(axes), list_length)
 
     return jax.tree.unflatten(result, Operation("knapsack", run, shapes, jvp, fold=fold)(arrays))
 
 
-def _as_more_queries(problem: Problem, axes: Any, room: int) -> Arrays | None:
+def _as_more_queries(problem: Problem, axes: Any, list_length: int) -> Arrays | None:
     """A batch in which only the queries differ is one larger problem."""
     if jax.tree.leaves(replace(axes, queries=None)):
         return None
@@ -89,17 +90,17 @@ def _as_more_queries(problem: Problem, axes: Any, room: int) -> Arrays | None:
         return jnp.broadcast_to(array, batch + rest).reshape(batch[0] * batch[1], *rest)
 
     queries = type(problem.queries)(*(joined(*pair) for pair in pairs))
-    solution = solve(replace(problem, queries=queries), room)
+    solution = solve(replace(problem, queries=queries), list_length)
     return [array.reshape(batch + array.shape[1:]) for array in jax.tree.leaves(solution)]
 
 
-def _jvp(problem: Problem, tangents: Problem, room: int) -> tuple[Solution, Cut]:
+def _jvp(problem: Problem, tangents: Problem, list_length: int) -> tuple[Solution, Cut]:
     changes = {name: t for name, t in tangents.variables().items() if t is not None}
     names, (count, groups) = list(changes), problem.queries.budget.shape
     if not problem.weightless and {"weights", "own_weights"} & set(names):
         problem = replace(problem, weightless=True)
     wanted = min(_LONGEST_LIST, _LISTED_ROWS // (count * groups), -(-problem.num_rows // groups))
-    solution = solve(problem, max(room, wanted if problem.form else 0, 1))
+    solution = solve(problem, max(list_length, wanted if problem.form else 0, 1))
     fixed, structure = jax.tree.flatten((problem, solution))
 
     def bound(backend: Backend, fixed: Arrays) -> tuple[Any, list[Array]]:
@@ -126,6 +127,6 @@ def _jvp(problem: Problem, tangents: Problem, room: int) -> tuple[Solution, Cut]
 
     shapes, inputs = shapes_of(solution.cut), list(changes.values())
     change = linear("knapsack_derivative", push_forward, pull_back, fixed, inputs, shapes)
-    rows, distances = solution.rows[..., :room], solution.distances[..., :room]
+    rows, distances = solution.rows[..., :list_length], solution.distances[..., :list_length]
     solution = solution._replace(rows=rows, distances=distances)
     return solution, Cut(*map(problem.blocks.across_shards, change))

@@ -6,7 +6,7 @@ When the lists hold much of the data, that would double the work, so a tile's di
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -53,7 +53,8 @@ def keeps_distances(problem: Problem, listed: int) -> bool:
 
 def bind(problem: Problem, rows: Array, keep: bool) -> Callable[[Array], Measure]:
     """Does what all tiles share for `[blocks, BLOCK]` rows, and returns a function of their `x`."""
-    form, points, params, weights = problem.form, problem.points, problem.params, problem.weights
+    form: Any = problem.form
+    points, params, weights = problem.points, problem.params, problem.weights
     if form is None:
         return lambda distances: _from_table(distances[:, rows])
     assert points is not None and params is not None and weights is not None

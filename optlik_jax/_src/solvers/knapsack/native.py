@@ -52,7 +52,7 @@ def build_index(
     form: Form, points: Array, params: Array, weights: Array, blocks: Blocks, tree: bool
 ) -> Index:
     """Arranges the points. Scales only guide the tree, so the index stays exact for any others."""
-    shapes = index_shapes(form, points, params, blocks, tree)
+    shapes: Any = index_shapes(form, points, params, blocks, tree)
     centre, mapped = (jnp.zeros(s.shape, s.dtype) for s in (shapes.centre, shapes.mapped))
     if form is forms.MAPPED:
         centre = central_point(points, weights > 0)
@@ -62,9 +62,13 @@ def build_index(
     return Index(slots, panels, boxes, centre, mapped)
 
 
-def solve(problem: Problem, room: int) -> Solution:
+def solve(problem: Problem, list_length: int) -> Solution:
     """Solves on this device, and with the others if the rows are split."""
-    return _solve_across_shards(problem, room) if problem.blocks.axis else _solve(problem, room)
+    return (
+        _solve_across_shards(problem, list_length)
+        if problem.blocks.axis
+        else _solve(problem, list_length)
+    )
 
 
 def pull_back(problem: Problem, solution: Solution, to_cut: Cut, names: list[str]) -> list[Array]:
@@ -85,7 +89,7 @@ def pull_back(problem: Problem, solution: Solution, to_cut: Cut, names: list[str
     operands += [*jax.tree.leaves(solution), *to_cut]
     found = _call("pull_back", shapes, operands, _FORMS.index(problem.form), problem)
     cotangents = dict(zip(like, found, strict=True))
-    if mapped:
+    if index.centre is not None:
         given = {"points": points, "x": problem.queries.x}
         to_mapped = {n: cotangents[n][:, : len(params)] for n in given if n in needed}
         cotangents |= {name: matmul(part, params) for name, part in to_mapped.items()}
@@ -95,14 +99,14 @@ def pull_back(problem: Problem, solution: Solution, to_cut: Cut, names: list[str
     return [cotangents[name] for name in names]
 
 
-def _solve(problem: Problem, room: int) -> Solution:
-    shapes, structure = jax.tree.flatten(solution_shapes(problem, room))
+def _solve(problem: Problem, list_length: int) -> Solution:
+    shapes, structure = jax.tree.flatten(solution_shapes(problem, list_length))
     operands = [*_operands(problem), problem.queries.budget]
     found = _call("solve", shapes, operands, _FORMS.index(problem.form), problem)
     return jax.tree.unflatten(structure, found)
 
 
-def _solve_across_shards(problem: Problem, room: int) -> Solution:
+def _solve_across_shards(problem: Problem, list_length: int) -> Solution:
     """What moves in the whole group would also move if this device's rows had all the budget."""
     assert problem.weights is not None
     alone = _solve(problem, _EXCHANGED_ROWS)
@@ -121,9 +125,9 @@ def _solve_across_shards(problem: Problem, room: int) -> Solution:
     joined = Queries(
         from_bits(keys).reshape(-1, length), nobody, budget, weights.reshape(-1, length)
     )
-    whole = _solve(Problem(joined, None, one_group(length), problem.solver), room=1)
+    whole = _solve(Problem(joined, None, one_group(length), problem.solver), list_length=1)
     cut, tied = jax.tree.map(lambda a: a.reshape(floor.shape), (whole.cut, whole.tied))
-    solution, certified = sort.certify(own, floor, cut, tied, room)
+    solution, certified = sort.certify(own, floor, cut, tied, list_length)
     # These lists are in no order, so all that this device found has to fit.
     solution = solution._replace(counts=jnp.maximum(solution.counts, alone.counts))
     return sort.with_fallback(solution, certified, problem, lambda p: search.solve(p, 0, CPU)[:2])
@@ -141,10 +145,11 @@ def _operands(problem: Problem) -> list[Any]:
         x = _map_rows(x, index.centre, scales)
         scales = jnp.ones((1, x.shape[1]), x.dtype)
     points = index.mapped if problem.form in (None, forms.MAPPED) else problem.points
-    return [x, scales, weights, left_out, *index[:3], problem.blocks.groups, points]
+    boxes = nothing if index.boxes is None else index.boxes
+    return [x, scales, weights, left_out, *index[:2], boxes, problem.blocks.groups, points]
 
 
-def _map_rows(rows: Array, centre: Array, factor: Array) -> Array:
+def _map_rows(rows: Array, centre: Any, factor: Array) -> Array:
     shape = jax.ShapeDtypeStruct((len(rows), 2 * len(factor)), rows.dtype)
     return _call("map_rows", [shape], (rows, centre, factor.T))[0]
 

@@ -17,10 +17,10 @@ class Index(NamedTuple):
 
     slots: Array
     panels: Array
-    boxes: Array
+    boxes: Array | None
     # For a mapped form alone: the point that maps to 0, and the mapped rows.
-    centre: Array
-    mapped: Array
+    centre: Array | None
+    mapped: Array | None
 
 
 class Queries(NamedTuple):
@@ -128,8 +128,8 @@ class Solution(NamedTuple):
     Attributes:
         cut: see `Cut`.
         tied: the weight at the threshold. Without lists it is right only at an infinite one.
-        counts: how many rows move. If that is more than the lists' room, they are of no use.
-        rows: `[Q, C, room]`, padded with -1.
+        counts: how many rows move. If that is more than the lists' list_length, they are of no use.
+        rows: `[Q, C, list_length]`, padded with -1.
         distances: theirs, padded with infinity.
     """
 
@@ -140,10 +140,10 @@ class Solution(NamedTuple):
     distances: Array
 
 
-def solution_shapes(problem: Problem, room: int) -> Solution:
+def solution_shapes(problem: Problem, list_length: int) -> Solution:
     """A solution's shapes and dtypes."""
     shape, dtype = problem.queries.budget.shape, problem.queries.x.dtype
     number, count = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct(shape, np.int32)
-    lists = (jax.ShapeDtypeStruct((*shape, room), kind) for kind in (np.int32, dtype))
+    lists = (jax.ShapeDtypeStruct((*shape, list_length), kind) for kind in (np.int32, dtype))
     shapes: list[Any] = [number, number, number, number, count, *lists]
     return Solution(Cut(*shapes[:3]), *shapes[3:])

@@ -35,7 +35,7 @@ class _Goal(NamedTuple):
     typical_weight: Array
 
 
-def solve(problem: Problem, room: int, backend: Backend) -> Solution:
+def solve(problem: Problem, list_length: int, backend: Backend) -> Solution:
     """Searches tile by tile."""
     blocks = replace(problem.blocks, scatters=backend.scatters)
     tile_of = dense.bind(problem, blocks, backend)
@@ -47,23 +47,23 @@ def solve(problem: Problem, room: int, backend: Backend) -> Solution:
         eligible &= (blocks.slots[..., None] != queries.left_out) & jnp.isfinite(tile.distances)
         eligible &= problem.weightless | (tile.weights > 0)
         moving = eligible & (tile.distances <= blocks.spread(found))
-        counts, *lists = _lists(tile, moving, room)
+        counts, *lists = _lists(tile, moving, list_length)
         if problem.ranked:  # These lists are in the order of the rows.
-            counts = jnp.full_like(counts, room + 1)
+            counts = jnp.full_like(counts, list_length + 1)
         return Solution(*dense.cut_at(tile, found), counts, *lists)
 
     return map_tiles(on_tile, problem.queries, tile_size(backend, blocks.slots.size))
 
 
-def _lists(tile: dense.Tile, moving: Array, room: int) -> tuple[Array, Array, Array]:
+def _lists(tile: dense.Tile, moving: Array, list_length: int) -> tuple[Array, Array, Array]:
     """`jnp.nonzero` for each query and group, on the mask packed into a word for each block."""
     distances, _, blocks = tile
-    if room == 0:
+    if list_length == 0:
         shape = (moving.shape[-1], blocks.num_groups)
         rows = jnp.zeros((*shape, 0), jnp.int32)
         return jnp.zeros(shape, jnp.int32), rows, rows.astype(distances.dtype)
     words = (moving * (1 << jnp.arange(BLOCK, dtype=jnp.int32)[:, None])).sum(1, dtype=jnp.int32)
-    bounds, places = blocks.bounds(), jnp.arange(room, dtype=jnp.int32)
+    bounds, places = blocks.bounds(), jnp.arange(list_length, dtype=jnp.int32)
 
     def of_query(words: Array, distances: Array) -> tuple[Array, Array, Array]:
         before = jnp.pad(jnp.cumsum(lax.population_count(words)), (1, 0))

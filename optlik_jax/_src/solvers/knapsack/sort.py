@@ -43,28 +43,32 @@ class _Found(NamedTuple):
     settled: Array
 
 
-def solve(problem: Problem, room: int) -> Solution:
+def solve(problem: Problem, list_length: int) -> Solution:
     """Solves from lists, and narrows the threshold wherever they settle nothing."""
     blocks, length = problem.blocks, shortlist.usual_length(problem)
     groups = jnp.arange(blocks.num_groups)
 
     def from_whole_groups() -> _Found:
-        return _from_lists(problem, shortlist.bind_whole(problem, length), None, length, room)
+        return _from_lists(
+            problem, shortlist.bind_whole(problem, length), None, length, list_length
+        )
 
     def from_nearest() -> _Found:
         longest = shortlist.longest_length(problem)
         longer = min(length + 1, longest)  # So that groups just above the average fit too.
         lists = shortlist.bind_nearest(problem, groups, longer)
-        found = _from_lists(problem, lists, None, longer, room)
+        found = _from_lists(problem, lists, None, longer, list_length)
         if longer == longest:
             return found
-        retry = functools.partial(_with_long_lists, problem, room)
+        retry = functools.partial(_with_long_lists, problem, list_length)
         return lax.cond(found.settled.all(), lambda found: found, retry, found)
 
-    if len(groups) * length * BLOCK < problem.num_rows:
-        return with_fallback(*from_nearest(), problem, _narrow)
-    found = lax.cond(shortlist.all_fit(blocks, length), from_whole_groups, from_nearest)
-    return with_fallback(*found, problem, _narrow)
+    may_fit = len(groups) * length * BLOCK >= problem.num_rows
+    fit = shortlist.all_fit(blocks, length)
+    solution, settled = (
+        lax.cond(fit, from_whole_groups, from_nearest) if may_fit else from_nearest()
+    )
+    return with_fallback(solution, settled, problem, _narrow)
 
 
 def _from_lists(
@@ -72,7 +76,7 @@ def _from_lists(
     lists_for: Callable[[Queries], Shortlist],
     groups: Array | None,
     length: int,
-    room: int,
+    list_length: int,
 ) -> _Found:
     """Solves some groups, or all, tile by tile from lists of `length` blocks."""
     queries, axis = problem.queries, problem.blocks.axis
@@ -83,11 +87,11 @@ def _from_lists(
         own = lists_for(queries)
         keys, weights, floor = exchange(own, axis) if axis else (own.keys, own.weights, own.floor)
         cut, tied = _greedy(keys, weights, queries.budget)
-        if room:
+        if list_length:
             keys, rows = lax.sort(jnp.broadcast_arrays(own.keys, own.rows), is_stable=False)
             own = own._replace(keys=keys, rows=rows)
         floor = jnp.where(jnp.isnan(cut.cost), 0, floor)
-        solution, certified = certify(own, floor, cut, tied, room)
+        solution, certified = certify(own, floor, cut, tied, list_length)
         return _Found(solution, certified | ~(queries.budget >= 0))
 
     return map_tiles(
@@ -109,7 +113,7 @@ def _tile_size(problem: Problem, listed: int) -> int:
     return tile_size(ACCELERATOR, shards * max(len(problem.blocks.groups), listed))
 
 
-def _with_long_lists(problem: Problem, room: int, found: _Found) -> _Found:
+def _with_long_lists(problem: Problem, list_length: int, found: _Found) -> _Found:
     """Solves the largest unsettled groups again, with lists that hold half the rows in all."""
     blocks, length = problem.blocks, shortlist.longest_length(problem)
     count = min(blocks.num_groups, -(-problem.num_rows // (2 * length * BLOCK)))
@@ -122,7 +126,7 @@ def _with_long_lists(problem: Problem, room: int, found: _Found) -> _Found:
         return jnp.where(replaced, new[:, is_retried.argmax(1)], old)
 
     lists = shortlist.bind_nearest(problem, groups, length)
-    return jax.tree.map(merged, found, _from_lists(problem, lists, groups, length, room))
+    return jax.tree.map(merged, found, _from_lists(problem, lists, groups, length, list_length))
 
 
 def exchange(own: Shortlist, axis: tuple[str, ...]) -> tuple[Array, Array, Array]:
@@ -137,22 +141,22 @@ def exchange(own: Shortlist, axis: tuple[str, ...]) -> tuple[Array, Array, Array
 
 
 def certify(
-    own: Shortlist, floor: Array, cut: Cut, tied: Array, room: int
+    own: Shortlist, floor: Array, cut: Cut, tied: Array, list_length: int
 ) -> tuple[Solution, Array]:
     """The solution from a cut of sorted shortlists, and whether no row left out could change it."""
     threshold = to_bits(cut.threshold)
     certified = (floor == absent(floor)) | (threshold < floor)
-    if room == 0:  # Rows that tie at the threshold do not change the value.
+    if list_length == 0:  # Rows that tie at the threshold do not change the value.
         certified |= (threshold == floor) & jnp.isfinite(cut.threshold)
     moves = (own.keys <= threshold[..., None]) & jnp.isfinite(from_bits(own.keys))
 
     def fitted(values: Array, filler: float) -> Array:
-        padding = [(0, 0), (0, 0), (0, max(room - values.shape[-1], 0))]
+        padding = [(0, 0), (0, 0), (0, max(list_length - values.shape[-1], 0))]
         kept = jnp.where(moves, values, filler)
-        return jnp.pad(kept, padding, constant_values=filler)[..., :room]
+        return jnp.pad(kept, padding, constant_values=filler)[..., :list_length]
 
     lists = fitted(own.rows, -1), fitted(from_bits(own.keys), np.inf)
-    counts = jnp.where(certified, moves.sum(-1, dtype=jnp.int32), room + 1)
+    counts = jnp.where(certified, moves.sum(-1, dtype=jnp.int32), list_length + 1)
     return Solution(cut, tied, counts, *lists), certified
 
 

@@ -64,17 +64,17 @@ struct Problem {
   bool weightless;  // Whether rows of weight 0 are listed too, for derivatives in the weights.
 };
 
-// Arrays are [queries, groups]. The lists add an axis of length `room`.
+// Arrays are [queries, groups]. The lists add an axis of length `list_length`.
 template <typename T>
 struct Solution {
   T* threshold;     // The least distance at which the cost exceeds the budget, or infinity.
   T* weight;        // Of the rows below the threshold.
   T* cost;          // Of those rows. NaN if a distance is.
-  T* tied;          // The weight at the threshold. At a finite one, right only if room > 0.
+  T* tied;          // The weight at the threshold. At a finite one, right only if list_length > 0.
   int32_t* counts;  // The rows that move. They are listed if they fit, followed by -1.
   int32_t* rows;
   T* distances;
-  int64_t room;
+  int64_t list_length;
   bool ranked;  // Whether to list the rows that give most, in that order, and count no others.
 };
 
@@ -109,7 +109,7 @@ struct Kernel {
   static void solve(const Problem<T>& problem, const T* budget, const Solution<T>& solution,
                     const Threads& threads);
 
-  // The vector-Jacobian product of a solution with `room > 0`.
+  // The vector-Jacobian product of a solution with `list_length > 0`.
   static void pull_back(const Problem<T>& problem, const Solution<T>& solution,
                         const Cotangents<T>& cotangents, const Gradients<T>& gradients,
                         const Threads& threads);

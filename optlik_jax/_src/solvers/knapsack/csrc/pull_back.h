@@ -61,7 +61,7 @@ class PullBack {
   }
 
  private:
-  // Chooses the next queries, makes room for their entries, and returns about their work.
+  // Chooses the next queries, makes list_length for their entries, and returns about their work.
   double plan_wave() {
     starts_.assign(1, 0);
     double work = 0;
@@ -73,7 +73,8 @@ class PullBack {
                        cotangents_.cost[at] != 0;
         int64_t count = matters ? solution_.counts[at] : 0;
         starts_.push_back(starts_.back() + count);
-        work += (16.0 * count + (count > solution_.room) * spans_[group].size() * kBlock) * width_;
+        work += (16.0 * count + (count > solution_.list_length) * spans_[group].size() * kBlock) *
+                width_;
       }
     }
     entries_.resize(starts_.back());
@@ -89,10 +90,11 @@ class PullBack {
     int64_t again[kBatch];
     int count = 0;
     for (int64_t query = begin; query < end; ++query) {
-      int64_t at = query * groups_ + group, room = solution_.room;
+      int64_t at = query * groups_ + group, list_length = solution_.list_length;
       int64_t size = start(query, group + 1) - start(query, group);
-      if (size <= room) {
-        enter(query, group, solution_.rows + at * room, solution_.distances + at * room, size);
+      if (size <= list_length) {
+        enter(query, group, solution_.rows + at * list_length,
+              solution_.distances + at * list_length, size);
       } else {
         worker.selections[count].start_at(solution_.threshold[at], problem_.weights,
                                           problem_.left_out[query]);

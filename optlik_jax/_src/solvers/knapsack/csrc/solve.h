@@ -82,7 +82,7 @@ class Solver {
  private:
   // Derivatives find rows again by their exact distances, so lists never come from a product.
   bool is_small(Span span) const {
-    return solution_.room == 0 && SmallGroups<T>::suits(problem_, span);
+    return solution_.list_length == 0 && SmallGroups<T>::suits(problem_, span);
   }
 
   bool is_skipped(int64_t query) const {
@@ -110,7 +110,7 @@ class Solver {
         }
         const T* weights = problem_.weights + (problem_.own_weights ? query * problem_.rows : 0);
         worker.selections[count].start(budget, weights, problem_.left_out[query],
-                                       solution_.room > 0);
+                                       solution_.list_length > 0);
         chosen[count++] = query;
       }
       worker.run(problem_, span, chosen, count);
@@ -118,7 +118,7 @@ class Solver {
         Selection<T>& selection = worker.selections[i];
         Cut<T> cut = selection.finish(worker.scratch);
         largest = std::max(largest, selection.size);
-        if (solution_.ranked) selection.rank(cut, solution_.room);
+        if (solution_.ranked) selection.rank(cut, solution_.list_length);
         write(chosen[i] * groups_ + group, cut, &selection);
       }
       most = std::clamp<int64_t>(Worker<T>::kMostCandidates / (2 * largest), 1, kBatch);
@@ -130,16 +130,16 @@ class Solver {
     if (!selection) cut.threshold = std::numeric_limits<T>::infinity();
     solution_.threshold[at] = cut.threshold, solution_.weight[at] = cut.weight;
     solution_.cost[at] = cut.cost, solution_.tied[at] = cut.tied;
-    int64_t room = solution_.room, count = 0;
-    int32_t* rows = solution_.rows + at * room;
-    T* distances = solution_.distances + at * room;
-    for (int64_t i = 0; room > 0 && selection && i < selection->size; ++i) {
-      if (count < room)
+    int64_t list_length = solution_.list_length, count = 0;
+    int32_t* rows = solution_.rows + at * list_length;
+    T* distances = solution_.distances + at * list_length;
+    for (int64_t i = 0; list_length > 0 && selection && i < selection->size; ++i) {
+      if (count < list_length)
         rows[count] = selection->rows[i], distances[count] = selection->distances[i];
       count += selection->distances[i] <= cut.threshold;
     }
     solution_.counts[at] = int32_t(count);
-    for (; count < room; ++count) {
+    for (; count < list_length; ++count) {
       rows[count] = -1, distances[count] = std::numeric_limits<T>::infinity();
     }
   }

@@ -94,7 +94,7 @@ def _grown(clf: Classifier, samples: Samples, added: np.ndarray) -> Classifier:
         np.asarray(clf.samples.labels), np.asarray(clf.samples.weights), len(added)
     )
     prior = np.pad(np.asarray(clf.prior, np.float64), padding)
-    known, radius = (before > 0) & (prior > 0), method.reach()
+    known, radius = (before > 0) & (prior > 0), method.get_radius()
     # A learned prior also cancels the effect of its class's radius, so both take the same mean.
     typical = _geometric_mean(prior[known] / before[known]) if known.any() else 1 / before.sum()
     new = (before == 0) & (added > 0)
@@ -103,7 +103,7 @@ def _grown(clf: Classifier, samples: Samples, added: np.ndarray) -> Classifier:
         radii = np.pad(np.asarray(radius), padding)
         unset = np.arange(len(added)) >= clf.samples.num_classes
         radii[unset | new] = _geometric_mean(radii[before > 0])
-        method = method.with_reach(checks.to_device(radii))
+        method = method.with_radius(checks.to_device(radii))
     return Classifier(
         method, samples, (prior / prior.sum()).astype(clf.prior.dtype), clf.temperature
     )

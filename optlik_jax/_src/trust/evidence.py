@@ -8,9 +8,10 @@ from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.data.samples import require_unsharded
-from optlik_jax._src.inference import calls
-from optlik_jax._src.inference.classifier import Classifier, Predictor, check_classifier
+from optlik_jax._src.inference.classifier import Classifier, check_classifier
 from optlik_jax._src.methods.base import Batch
+from optlik_jax._src.runtime import cache, calls, evaluation
+from optlik_jax._src.runtime.evaluation import Likelihood
 
 
 class Support(NamedTuple):
@@ -45,22 +46,22 @@ def support(clf: Classifier, x: Any, k: int = 5) -> Support:
     check_classifier(clf)
     require_unsharded(clf.samples)
     k, x = checks.as_count(k, "k"), calls.read_queries(clf.method, clf.samples, x)
-    predictor = Classifier.predictor(clf)
-    return calls.over_queries(_finder(k), predictor, x)
+    return calls.over_queries(_finder(k), cache.prepared_likelihood(clf.method, clf.samples), x)
 
 
 @functools.lru_cache(maxsize=32)
 def _finder(k: int) -> calls.RowFunction:
-    def find(predictor: Predictor, x: Array, wanted: Array | None) -> Support:
-        model = predictor.model
+    def find(model: Likelihood, x: Array, wanted: Array | None) -> Support:
         count = min(k, len(model.samples.points))
 
         def of_batch(batch: Batch) -> Support:
-            rows, masses = model.apply(lambda method, *rest: method.support(*rest, count), batch)
+            rows, masses = evaluation.apply(
+                model, functools.partial(model.method.support, k=count), batch
+            )
             padding = (0, 0), (0, 0), (0, k - count)
             rows = jnp.pad(jnp.where(masses > 0, rows, -1), padding, constant_values=-1)
             return Support(rows, jnp.pad(masses, padding))
 
-        return model.on_usable_rows(of_batch, x, wanted)
+        return evaluation.on_usable_rows(model, of_batch, x, wanted)
 
     return find

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -102,9 +101,7 @@ def conformal(clf: Classifier, x: Any, y: ArrayLike) -> Conformal:
          [ True  True]] 0.125
     """
     check_classifier(clf)
-    if checks.is_traced((x, y)) or any(
-        isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(clf)
-    ):
+    if checks.is_traced((x, y)) or checks.has_tracer(clf):
         raise TypeError(
             "An argument is traced. Call conformal outside jit, and its methods inside."
         )

@@ -11,12 +11,16 @@ from typing import Any
 
 import jax
 
+from optlik_jax._src.core.backend import holding
 from optlik_jax._src.core.numerics import with_usual_promotion
+from optlik_jax._src.runtime.evaluation import Likelihood
 
 _QUICK = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_llvm_disable_expensive_passes", True),
 )
+# Glue code that visits no more numbers than this need not be optimised at all.
+_FEW_NUMBERS = 2**19
 
 
 class Effort(enum.Enum):
@@ -25,6 +29,14 @@ class Effort(enum.Enum):
     FULL = ()
     LIGHT = (*_QUICK, ("xla_backend_optimization_level", 1))
     LEAST = (*_QUICK, ("xla_backend_optimization_level", 0))
+
+
+def effort_for(model: Likelihood, numbers: int | None = None) -> Effort:
+    """For a call on concrete arrays, whose glue visits this many numbers if that is known."""
+    is_ready = model.preparation is not None or numbers is not None
+    if not (is_ready and model.method.runs_on_kernel(holding(model.samples.points))):
+        return Effort.FULL
+    return Effort.LEAST if numbers is not None and numbers <= _FEW_NUMBERS else Effort.LIGHT
 
 
 @functools.cache

@@ -1,6 +1,13 @@
 """Operations whose implementation is chosen, and only then traced, when a program is lowered.
 
-One JAX primitive carries an `Operation`, and hands it each transformation.
+While JAX traces a function, nobody knows which device it will run on. JAX's own switch
+traces, differentiates and batches every branch, and the C++ kernel has no rules for that. So one
+JAX primitive carries an `Operation`, which brings its own rules and is run for the actual back end:
+
+    def run(backend, arrays):
+        return [on_cpu(*arrays) if backend.is_cpu else elsewhere(*arrays)]
+
+    (y,) = Operation("double", run, shapes_of([x]))([x])
 """
 
 import dataclasses
