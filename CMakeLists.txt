@@ -40,9 +40,18 @@ if(OPTLIK_TESTS)
 endif()
 
 find_package(Python REQUIRED COMPONENTS Interpreter)
-execute_process(
-  COMMAND ${Python_EXECUTABLE} -c "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
-  OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
+# The jaxlib that will load the kernel comes first. pip hides it from a build through PYTHONPATH,
+# which -E ignores. In a new environment there is none yet, and the build's own serves.
+set(find_jaxlib "import importlib.util as u, importlib.metadata as m
+if tuple(map(int, m.version('jaxlib').split('.')[:2])) >= (0, 9) or BUILD_OWN:
+    print(u.find_spec('jaxlib').submodule_search_locations[0])")
+execute_process(COMMAND ${Python_EXECUTABLE} -E -c "BUILD_OWN = False\n${find_jaxlib}"
+  OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE ERROR_QUIET)
+if(NOT jaxlib)
+  execute_process(COMMAND ${Python_EXECUTABLE} -c "BUILD_OWN = True\n${find_jaxlib}"
+    OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
+endif()
+message(STATUS "XLA's headers: ${jaxlib}/include")
 add_library(ffi OBJECT ${source}/ffi.cc)
 target_include_directories(ffi SYSTEM PRIVATE ${jaxlib}/include)
 

@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 KERNEL := $(wildcard optlik_jax/_src/solvers/knapsack/csrc/*)
 WITH_TOOLS := PATH="$(abspath $(BIN)):$$PATH"
 
-.PHONY: demo test test-strict kernel-test gpu-check lint notebooks docs bench
+.PHONY: demo test test-strict test-newest kernel-test gpu-check lint notebooks docs bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,10 @@ test: $(VENV)/.has-test
 # The suite again, compiled as for a user, inside a program that forbids implicit promotion.
 test-strict: $(VENV)/.has-test
 	$(PYTEST) --strict-promotion
+
+# The same under the newest Python on this machine, which alone may get the newest JAX.
+test-newest:
+	$(MAKE) test-strict VENV=build/newest PYTHON=$$(.ci/newest-python)
 
 # The C++ alone, with warnings as errors and sanitizers, for each instruction set.
 kernel-test: $(VENV)/.has-dev

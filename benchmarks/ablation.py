@@ -43,7 +43,7 @@ def main():
         "12 tables": [table_splits(name) for name in TABLES],
         "the paper's sets": [splits(*d, args.splits) for d in read_datasets(args.folder).values()],
     }
-    header("removed", *suites)
+    header("removed", *suites, name="ablation")
     for name, recipe in RECIPES.items():
         model = functools.partial(predictions, recipe)
         means = [np.mean([evaluate(model, part) for part in s], 0) for s in suites.values()]

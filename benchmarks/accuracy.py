@@ -10,16 +10,16 @@ def evaluate(model, parts):
     return np.mean([auc_and_log_loss(yt, model(x, y, xt)) for x, xt, y, yt in parts], 0)
 
 
-def report(datasets, models):
+def report(datasets, models, name):
     """Prints ROC AUC / log loss for each data set's splits and each model. The first is ours."""
-    header("data set", *models, *["best peer"] * (len(models) > 1))
+    header("data set", *models, *["best peer"] * (len(models) > 1), name=name)
     table = []
-    for name, parts in datasets.items():
+    for label, parts in datasets.items():
         scores = [evaluate(model, parts) for model in models.values()]
         if peers := scores[1:]:
             scores.append((max(auc for auc, _ in peers), min(loss for _, loss in peers)))
         table.append(scores)
-        row(name, *(f"{auc:.2f} / {loss:.3f}" for auc, loss in scores))
+        row(label, *(f"{auc:.2f} / {loss:.3f}" for auc, loss in scores))
     row("mean", *(f"{auc:.2f} / {loss:.4f}" for auc, loss in np.mean(table, 0)))
 
 
@@ -29,7 +29,9 @@ def main():
     args = parser.parse_args()
     models = {"fit": optimistic} | {name: PEERS[name] for name in args.peers}
     datasets = read_datasets(args.folder)
-    report({name: splits(*data, args.splits) for name, data in datasets.items()}, models)
+    report(
+        {name: splits(*data, args.splits) for name, data in datasets.items()}, models, "paper_data"
+    )
 
 
 if __name__ == "__main__":

@@ -49,7 +49,7 @@ def summary(values):
 
 def paper(rng, repeats):
     """The paper's experiment, in which the exact posterior picks the parameter."""
-    header("samples a class", *(f"{name} (parameter)" for name in METHODS))
+    header("samples a class", *(f"{name} (parameter)" for name in METHODS), name="beta_binomial")
     masses = binom.pmf(OUTCOMES, TRIALS, GRID[:, None])
     for count in (1, 2, 4, 8, 10):
         counts = rng.multinomial(count, masses, (repeats, len(GRID))).reshape(repeats, -1)
@@ -63,7 +63,9 @@ def paper(rng, repeats):
 
 def tuned(rng, repeats, count=10):
     """The parameter and the temperature come from leave-one-out on the simulations alone."""
-    header(f"tuned with a temperature, {count} samples a class", "error")
+    header(
+        f"tuned with a temperature, {count} samples a class", "error", name="beta_binomial_tuned"
+    )
     simulations, chances = draws(rng, repeats, count), binom.pmf(OUTCOMES, TRIALS, TRUTH)
     for name in ("Wasserstein", "exponential"):
         values = []

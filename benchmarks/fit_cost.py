@@ -42,7 +42,16 @@ def on_images(name, rows):
 
 def tables():
     scores = "ROC AUC / log loss"
-    header("size", "classes", "fit, s", "CatBoost, s", "speed ratio", f"fit: {scores}", "CatBoost")
+    header(
+        "size",
+        "classes",
+        "fit, s",
+        "CatBoost, s",
+        "speed ratio",
+        f"fit: {scores}",
+        "CatBoost",
+        name="fit_cost",
+    )
     ratios = []
     for shape in SHAPES:
         ours, peer = (
@@ -60,7 +69,9 @@ def tables():
 
 
 def images(sizes):
-    header("Fashion-MNIST images", "model", "fit, s", "predict 2,000, s", "right, %")
+    header(
+        "Fashion-MNIST images", "model", "fit, s", "predict 2,000, s", "right, %", name="fit_images"
+    )
     for rows in sizes:
         for name in ("fit", "SVC(C=10)"):
             row(

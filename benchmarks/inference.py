@@ -10,6 +10,7 @@ import numpy as np
 from common import best_times, geometric_mean, hardware, header, row
 from flat_index import faiss
 from scipy.spatial.distance import cdist
+from sklearn.datasets import make_classification
 
 import optlik_jax as ol
 
@@ -121,7 +122,7 @@ def headline():
     answers = [contender() for contender in contenders.values()]
     np.testing.assert_allclose(answers[1:], [answers[0]] * 2, rtol=1e-4)
     times = best_times(contenders, repeats=2)
-    header("1,024 x 10,000 x 16, L1", "ms", "times the default")
+    header("1,024 x 10,000 x 16, L1", "ms", "times the default", name="plain_code")
     for name, time in times.items():
         row(name, f"{1e3 * time:.0f}", f"{time / times['default']:.1f}")
 
@@ -132,22 +133,65 @@ def share_of_peak():
     for metric, features in itertools.product(METRICS, (8, 32, 128)):
         ns = measure(metric, features, [50_000, 50_000], "small", 512, False)["default"]
         rates[metric, features], peak = 1e9 * features / ns, max(peak, arithmetic_peak())
-    header("100,000 samples, small radius", "features", "G features a second", "of the peak")
+    header(
+        "100,000 samples, small radius",
+        "features",
+        "G features a second",
+        "of the peak",
+        name="share_of_peak",
+    )
     for case, rate in (rates | {("matrix product", ""): peak}).items():
         row(*case, f"{rate / 1e9:.0f}", f"{rate / peak:.0%}")
+
+
+def fitted_table():
+    """The model that `fit` makes, beside one flat search for 10 neighbours in the raw columns."""
+    header(
+        "table",
+        "fit's model, ms",
+        "FAISS L2, ms",
+        "FAISS L1, ms",
+        "over L2",
+        "over L1",
+        name="fitted_table",
+    )
+    for rows, features in (2000, 20), (20_000, 32):
+        x, y = make_classification(rows + 4096, features, n_informative=10, random_state=0)
+        x, queries = np.split(x.astype(np.float32), [rows])
+        calls = {
+            "fit": functools.partial(ol.fit(x, y[:rows], progress=False).predict_proba, queries)
+        }
+        for name in "L2", "L1":
+            index = faiss.IndexFlat(features, METRICS[name][1])
+            index.add(x)
+            calls[name] = functools.partial(index.search, queries, 10)
+        ours, *peers = best_times(calls).values()
+        row(
+            f"{rows:,} x {features}",
+            *(f"{1e3 * t:.0f}" for t in (ours, *peers)),
+            *(f"{t / ours:.2f}" for t in peers),
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true", help="the other solvers and plain code too")
-    parser.add_argument("--chart", help="where to draw the speeds, such as docs/speed.png")
     args = parser.parse_args()
     print(hardware(), f"; FAISS {faiss.__version__} on {faiss.omp_get_max_threads()} threads")
     headline()
 
     others = ["search", "sort", "plain JAX", "NumPy loop"] if args.all else []
     columns = ["default", "FAISS", *others]
-    header("metric", "features", "samples", "classes", "radius", *columns, "FAISS / default")
+    header(
+        "metric",
+        "features",
+        "samples",
+        "classes",
+        "radius",
+        *columns,
+        "FAISS / default",
+        name="inference",
+    )
     results = {}
     sizes = (8, 32, 128), (2000, 20_000, 100_000), (1, 20)
     for case in itertools.product(METRICS, *sizes, ("small", "large")):
@@ -158,40 +202,14 @@ def main():
         cells = [f"{ns[name]:.2f}" for name in columns]
         row(*case[:3], f"{ratio}:1", movers, *cells, f"{ns['FAISS'] / ns['default']:.2f}")
 
-    header("speed over FAISS", "geometric mean", "least", "most")
+    header("speed over FAISS", "geometric mean", "least", "most", name="inference_summary")
     for movers in ("small", "large"):
         ratios = [ns["FAISS"] / ns["default"] for c, ns in results.items() if c[-1] == movers]
         summary = geometric_mean(ratios), min(ratios), max(ratios)
         row(f"{movers} radius", *(f"{value:.2f}" for value in summary))
 
     share_of_peak()
-    if args.chart:
-        draw(results, args.chart)
-
-
-def draw(results, path):
-    """Pairs a second beside FAISS, as geometric means over the numbers of samples and balances."""
-    from matplotlib import pyplot
-
-    figure, panels = pyplot.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
-    groups = list(dict.fromkeys(case[:2] for case in results))
-    titles = {"small": "About 10 samples move", "large": "4% of the samples move"}
-    for ax, (movers, title) in zip(panels, titles.items(), strict=True):
-        for shift, name, label in [(-0.2, "default", "optlik_jax"), (0.2, "FAISS", "FAISS, flat")]:
-            rates = [
-                geometric_mean(
-                    [1e3 / ns[name] for c, ns in results.items() if (c[:2], c[-1]) == (g, movers)]
-                )
-                for g in groups
-            ]
-            bars = ax.bar(np.arange(len(groups)) + shift, rates, 0.4, label=label)
-            ax.bar_label(bars, fmt="%.0f", fontsize=7)
-        ax.set_xticks(range(len(groups)), [f"{metric}\n{features}" for metric, features in groups])
-        ax.set(title=title, xlabel="metric and features")
-        ax.spines[["top", "right"]].set_visible(False)
-    panels[0].set_ylabel("million (query, sample) pairs a second", fontsize=9)
-    panels[1].legend(frameon=False)
-    figure.savefig(path, dpi=110)
+    fitted_table()
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def clarabel(points, x):
 
 if __name__ == "__main__":
     print(hardware())
-    header("size", "solver", "seconds", "steps", "value", "gap", "converged")
+    header("size", "solver", "seconds", "steps", "value", "gap", "converged", name="joint")
     for size in [(10_000, 200), (1000, 100)]:
         for dtype in ("float32", "float64"):
             with jax.enable_x64(dtype == "float64"):

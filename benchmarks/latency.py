@@ -31,7 +31,7 @@ def one_row():
             start = time.perf_counter()
             contenders[name](query)
             times[name].append(time.perf_counter() - start)
-    header("one row, 20,000 x 24", "median, ms")
+    header("one row, 20,000 x 24", "median, ms", name="one_row")
     for name, found in times.items():
         row(name, f"{1e3 * np.median(found):.3f}")
 
@@ -61,7 +61,14 @@ def beside_the_tree(features, count, movers, num_queries=8192):
 
 def few_features():
     header(
-        "features", "samples", "moving", "µs a query", "KDTree", "speed ratio", "build time ratio"
+        "features",
+        "samples",
+        "moving",
+        "µs a query",
+        "KDTree",
+        "speed ratio",
+        "build time ratio",
+        name="few_features",
     )
     cases = itertools.product((2, 4, 8), (50_000, 1_000_000), (10, 100))
     speeds, builds = np.array([beside_the_tree(*case) for case in cases]).T

@@ -63,13 +63,13 @@ def cell(function, *arguments):
 
 if __name__ == "__main__":
     print(hardware())
-    header("queries x samples x features", "metric", "value", "all gradients")
+    header("queries x samples x features", "metric", "value", "all gradients", name="memory")
     cases = {(100_000, 100_000, 32): ("L1", "L2"), (256, 2000, 5000): ("L1", "LInf", "Metric")}
     for shape, metrics in cases.items():
         for metric in metrics:
             cells = (cell(likelihoods, metric, *shape, gradients) for gradients in (False, True))
             row(" x ".join(f"{size:,}" for size in shape), metric, *cells)
-    header("job, compiling included", "classes", "cost")
+    header("job, compiling included", "classes", "cost", name="memory_jobs")
     for classes in (5, 50):
         row("`Moment`: 400 samples a class, 128 features", classes, cell(moments, classes))
     for classes in (1000, 10_000):

@@ -41,4 +41,4 @@ def problems():
 
 if __name__ == "__main__":
     parts = {name: splits(*data, 3) for name, data in problems().items()}
-    report(parts, {"fit": optimistic, "forest": forest, "svm": svm})
+    report(parts, {"fit": optimistic, "forest": forest, "svm": svm}, "other_data")

@@ -32,7 +32,7 @@ def total(metric, labels, radius, scale, x, points):
 def gradients():
     """About 10 samples of each class move, as after `fit`."""
     wanted = {"radius": 0, "scales": 1, "queries": 2, "all, samples too": (0, 1, 2, 3)}
-    header("metric", "samples", "features", *wanted)
+    header("metric", "samples", "features", *wanted, name="gradients")
     for name, metric in METRICS.items():
         for count, features in [(10_000, 16), (100_000, 32), (10_000, 128)]:
             x, points = normal(1024, features), normal(count, features)
@@ -55,7 +55,7 @@ def sizes():
     base, more_queries, more_samples, more_classes = best_times(
         {s: case(*s) for s in shapes}
     ).values()
-    header("change", "time ratio")
+    header("change", "time ratio", name="growth")
     row("10 times the queries", f"{more_queries / base:.1f}")
     row("10 times the samples", f"{more_samples / base:.1f}")
     row("1,000 skewed classes over 2", f"{more_classes / more_samples:.2f}")
@@ -73,13 +73,13 @@ def orders():
     times = best_times(
         {k: functools.partial(ol.likelihood, method, ol.Samples(p), x) for k, p in tables.items()}
     )
-    header("100,000 x 32 samples", "time over shuffled")
+    header("100,000 x 32 samples", "time over shuffled", name="row_order")
     for name in list(tables)[1:]:
         row(name, f"{times[name] / times['shuffled']:.1f}")
 
 
 def compilation():
-    header("metric", "classes", "features", "seconds to compile")
+    header("metric", "classes", "features", "seconds to compile", name="compiling")
     for name, metric in METRICS.items():
         for classes, features in [(2, 32), (1000, 32), (2, 1024)]:
             samples = ol.Samples(normal(20_000, features), skewed_labels(20_000, classes))

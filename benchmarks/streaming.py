@@ -31,6 +31,6 @@ def measure(count):
 
 if __name__ == "__main__":
     print(hardware())
-    header("queries", "input, MiB", "peak resident, MiB", "seconds")
+    header("queries", "input, MiB", "peak resident, MiB", "seconds", name="streaming")
     for count in (10**6, 10**7):
         row(*in_new_process(measure, count))

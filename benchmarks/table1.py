@@ -44,7 +44,11 @@ def scores(method, x, x_test, y, y_test):
 
 def main():
     args = data_parser(__doc__).parse_args()
-    header("data set", *(f"{name}: printed / ROC AUC / average precision" for name in METHODS))
+    header(
+        "data set",
+        *(f"{name}: printed / ROC AUC / average precision" for name in METHODS),
+        name="table1",
+    )
     table = []
     for name, data in read_datasets(args.folder).items():
         parts = splits(*data, args.splits)

@@ -42,4 +42,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", nargs="*", choices=TABLE_PEERS, default=list(TABLE_PEERS))
     models = {"fit": optimistic} | {name: TABLE_PEERS[name] for name in parser.parse_args().peers}
-    report({name: table_splits(name) for name in TABLES}, models)
+    report({name: table_splits(name) for name in TABLES}, models, "tables")

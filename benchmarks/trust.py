@@ -1,5 +1,7 @@
 """Prediction sets beside MAPIE, novelty beside the fifth neighbour, and classes added later."""
 
+import collections
+
 import numpy as np
 import peers
 from common import best_times, fashion_mnist, hardware, header, row
@@ -17,16 +19,16 @@ ALPHA = 0.1
 
 
 def our_sets(x, y, x_calibration, y_calibration, x_test):
-    guard = ol.conformal(ol.fit(x, y, progress=False), x_calibration, y_calibration)
-    return np.asarray(guard.predict_set(x_test, ALPHA))
+    predictor = ol.conformal(ol.fit(x, y, progress=False), x_calibration, y_calibration)
+    return np.asarray(predictor.predict_set(x_test, ALPHA))
 
 
 def mapie_sets(x, y, x_calibration, y_calibration, x_test):
     encode = peers.one_hot_encoder(x)
     forest = RandomForestClassifier(300, n_jobs=-1, random_state=0).fit(encode(x), y)
-    guard = SplitConformalClassifier(forest, confidence_level=1 - ALPHA, prefit=True)
-    guard.conformalize(encode(x_calibration), y_calibration)
-    return guard.predict_set(encode(x_test))[1][..., 0]
+    predictor = SplitConformalClassifier(forest, confidence_level=1 - ALPHA, prefit=True)
+    predictor.conformalize(encode(x_calibration), y_calibration)
+    return predictor.predict_set(encode(x_test))[1][..., 0]
 
 
 def coverage_and_size(sets_of, x, x_test, y, y_test):
@@ -36,7 +38,13 @@ def coverage_and_size(sets_of, x, x_test, y, y_test):
 
 
 def prediction_sets():
-    header("table", "coverage, % / set size", "MAPIE", "standard error of a coverage")
+    header(
+        "table",
+        "coverage, % / set size",
+        "MAPIE",
+        "standard error of a coverage",
+        name="prediction_sets",
+    )
     table = []
     for name in TABLES:
         parts = table_splits(name)
@@ -49,17 +57,47 @@ def prediction_sets():
     row("mean", *(f"{c:.1f} / {size:.3f}" for c, size in np.mean(table, 0)), "")
 
 
+def rare_class(draws=30):
+    """A class of 6%. Each draw has 1,000 rows to fit, to calibrate and to test."""
+    kinds = "all rows, %", "common class, %", "rare class, %", "set size"
+    header("sets", *kinds, name="rare_class")
+    results = collections.defaultdict(list)
+    for rng in map(np.random.default_rng, range(draws)):
+        y = 1 * (rng.random((3, 1000)) < 0.06)
+        x = rng.normal(size=(3, 1000, 4)) + 0.8 * y[..., None]
+        clf = ol.fit(x[0], y[0], progress=False)
+        forest = RandomForestClassifier(300, n_jobs=-1, random_state=0).fit(x[0], y[0])
+
+        def mapie(rows, forest=forest, x=x, y=y):
+            peer = SplitConformalClassifier(forest, confidence_level=1 - ALPHA, prefit=True)
+            return peer.conformalize(x[1][rows], y[1][rows]).predict_set(x[2])[1][..., 0]
+
+        found = {
+            "conformal": ol.conformal(clf, x[1], y[1]).predict_set(x[2], ALPHA),
+            "conformal, per_class": ol.conformal(clf, x[1], y[1], True).predict_set(x[2], ALPHA),
+            "MAPIE": mapie(slice(None)),
+            "MAPIE on each class": np.stack([mapie(y[1] == c)[:, c] for c in (0, 1)], 1),
+        }
+        for name, sets in found.items():
+            covered = 100 * np.asarray(sets)[np.arange(1000), y[2]]
+            parts = covered, covered[y[2] == 0], covered[y[2] == 1], np.sum(sets, 1)
+            results[name].append([float(part.mean()) for part in parts])
+    for name, table in results.items():
+        errors = np.std(table, 0, ddof=1) / draws**0.5
+        row(name, *(f"{m:.2f} ± {e:.2f}" for m, e in zip(np.mean(table, 0), errors, strict=True)))
+
+
 def novelty_aucs(x, x_test, y, y_test, new_classes):
     old, is_new = ~np.isin(y, new_classes), np.isin(y_test, new_classes)
     x, y = x[old], np.unique(y[old], return_inverse=True)[1]
     x, x_calibration, y, y_calibration = train_test_split(x, y, random_state=0, stratify=y)
-    guard = ol.conformal(ol.fit(x, y, progress=False), x_calibration, y_calibration)
+    predictor = ol.conformal(ol.fit(x, y, progress=False), x_calibration, y_calibration)
     fifth = [NearestNeighbors(p=p).fit(x).kneighbors(x_test, 5)[0][:, -1] for p in (2, 1)]
-    return [roc_auc_score(is_new, s) for s in (-np.asarray(guard.p_value(x_test)), *fifth)]
+    return [roc_auc_score(is_new, s) for s in (-np.asarray(predictor.p_value(x_test)), *fifth)]
 
 
 def novelty():
-    header("data", "classes held out", "p_value", "fifth neighbour, L2", "L1")
+    header("data", "classes held out", "p_value", "fifth neighbour, L2", "L1", name="novelty")
     digits = train_test_split(*load_digits(return_X_y=True), random_state=0)
     for name, data in {"digits": digits, "Fashion-MNIST": fashion_mnist(10_000, 2000)}.items():
         for new in ([7, 8, 9], [0, 1, 2], [3, 4, 5]):
@@ -67,7 +105,9 @@ def novelty():
 
 
 def new_classes():
-    header("digits, split", "right, %: all", "7 to 9, added", "all, fitted again")
+    header(
+        "digits, split", "right, %: all", "7 to 9, added", "all, fitted again", name="added_classes"
+    )
     for seed in range(3):
         x, x_test, y, y_test = train_test_split(*load_digits(return_X_y=True), random_state=seed)
         grown = ol.add_samples(ol.fit(x[y < 7], y[y < 7], progress=False), x[y >= 7], y[y >= 7])
@@ -82,7 +122,7 @@ def cost_of_support():
     rng = np.random.default_rng(0)
     points, x = (rng.standard_normal((n, 32), np.float32) for n in (1_000_000, 256))
     samples = ol.Samples(points, np.arange(len(points)) % 3)
-    header("256 x 1,000,000 x 32, radius", "predict, s", "support, s", "ratio")
+    header("256 x 1,000,000 x 32, radius", "predict, s", "support, s", "ratio", name="support")
     for radius in (1e-3, 0.1):
         clf = ol.Classifier(ol.Wasserstein(radius), samples)
         calls = {"predict": lambda c=clf: c.predict(x), "support": lambda c=clf: ol.support(c, x)}
@@ -93,6 +133,7 @@ def cost_of_support():
 if __name__ == "__main__":
     print(hardware())
     prediction_sets()
+    rare_class()
     novelty()
     new_classes()
     cost_of_support()

@@ -24,6 +24,7 @@ from optlik_jax._src.methods.divergences import (
 )
 from optlik_jax._src.methods.kernel import Kernel
 from optlik_jax._src.methods.moment import Moment
+from optlik_jax._src.methods.moment_balls import Gaussian, MomentBall
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.angular import Cosine
 from optlik_jax._src.metrics.base import GroundMetric
@@ -38,7 +39,7 @@ from optlik_jax._src.storage import nodes as _nodes
 from optlik_jax._src.storage import pickles as _pickles
 from optlik_jax._src.storage.files import load, save
 from optlik_jax._src.storage.pickles import unpickle as unpickle
-from optlik_jax._src.trust.editing import add_samples
+from optlik_jax._src.trust.editing import add_samples, remove_samples
 from optlik_jax._src.trust.evidence import Support, support
 from optlik_jax._src.trust.prediction_sets import Conformal, conformal
 from optlik_jax._src.tuning.grid import GridResult, grid_search
@@ -53,6 +54,7 @@ __all__ = [
     "Conformal",
     "Cosine",
     "FDivergence",
+    "Gaussian",
     "GridResult",
     "GroundMetric",
     "Hamming",
@@ -64,6 +66,7 @@ __all__ = [
     "Method",
     "Metric",
     "Moment",
+    "MomentBall",
     "Samples",
     "Support",
     "TotalVariation",
@@ -85,6 +88,7 @@ __all__ = [
     "posterior",
     "predict_batches",
     "prepare",
+    "remove_samples",
     "save",
     "shard",
     "shard_local",

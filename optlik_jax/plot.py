@@ -11,16 +11,21 @@ import numpy as np
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.data import frames
+from optlik_jax._src.data import labels as labelling
 from optlik_jax._src.data.queries import encoded
 from optlik_jax._src.data.samples import (
     Samples,
     as_samples,
     checked_labels,
     host_points,
+    labels_of,
     num_features,
 )
 from optlik_jax._src.data.schema import Column
-from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.inference.classifier import (
+    Classifier,
+    as_classifier,
+)
 from optlik_jax._src.inference.likelihood import likelihood
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.serving.batches import predict_batches
@@ -74,11 +79,11 @@ def likelihood_curves(
     ax = _axes(ax)
     for name, each in methods.items():
         curves = np.asarray(likelihood(each, samples, queries)).reshape(len(x), -1)
-        for label, curve in enumerate(curves.T):
+        for label, curve in zip(_legend_names(samples), curves.T, strict=True):
             ax.plot(
                 _placed(samples, 0, x),
                 curve,
-                label=name if samples.labels is None else f"{name}, class {label}",
+                label=name if samples.labels is None else f"{name}, {label}",
             )
     shown = _placed(samples, 0, points)[np.asarray(samples.weights) > 0]
     ax.scatter(shown, np.zeros_like(shown), s=120, c="black", marker="|", label="samples")
@@ -93,7 +98,7 @@ def decision_regions(clf: Classifier, *, resolution: int = 150, ax: Axes | None 
         resolution: the grid points along each axis.
         ax: the axes to draw on.
     """
-    check_classifier(clf)
+    clf = as_classifier(clf)
     points = _points(clf.samples, 2, "decision_regions")
     resolution = checks.as_count(resolution, "resolution", minimum=2)
     (across, first), (up, second) = (
@@ -133,21 +138,27 @@ def reliability_diagram(
     bins: int = 10,
     label: str = "classifier",
     ax: Axes | None = None,
+    classes: ArrayLike | None = None,
 ) -> Axes:
     """Draws how often the most probable class is right, against its probability.
 
     Args:
         probabilities: `[Q, C]`, predictions for held-out rows.
-        labels: `[Q]`, their true classes.
+        labels: `[Q]`, their true labels.
         bins: the number of groups, which hold about equally many rows.
         label: the curve's name in the legend.
         ax: the axes to draw on. Call again with the same ones to compare classifiers.
+        classes: `[C]`, the label of each column, as in `clf.classes`. The default is `0..C-1`.
     """
     probabilities = np.asarray(checks.as_floats(probabilities, "probabilities"))
     if probabilities.ndim != 2 or probabilities.size == 0:
         raise ValueError(f"probabilities must have shape [Q, C], got {probabilities.shape}.")
     in_range = (probabilities >= 0) & (probabilities <= 1)
     checks.require(in_range, probabilities, "probabilities", "between 0 and 1")
+    if classes is not None:
+        labels = labelling.Classes.of(np.asarray(classes)).positions(labels, "labels")
+    elif labelling.numbered(labels, "labels")[1] is not None:
+        raise ValueError("labels are not class numbers. Pass classes=clf.classes as well.")
     labels, _ = checked_labels(labels, *probabilities.shape)
     confidence, right = probabilities.max(1), probabilities.argmax(1) == labels
     edges = np.quantile(confidence, np.linspace(0, 1, checks.as_count(bins, "bins") + 1)[1:-1])
@@ -179,7 +190,7 @@ def supporting_samples(
         ax: the axes to draw on.
         k: the most samples of each class to join.
     """
-    check_classifier(clf)
+    clf = as_classifier(clf)
     query = np.asarray(clf.encode(x))
     query = query[0] if frames.is_frame(x) and len(query) == 1 else query
     rows, masses = map(np.asarray, support(clf, query, k))
@@ -292,7 +303,13 @@ def _colours(count: int) -> np.ndarray:
 
 def _scatter_classes(ax: Axes, samples: Samples, points: np.ndarray, **style: Any) -> None:
     labels, used = np.asarray(samples.labels), np.asarray(samples.weights) > 0
-    for label, colour in enumerate(_colours(samples.num_classes)):
+    names, colours = _legend_names(samples), _colours(samples.num_classes)
+    for label in np.unique(labels[used]):
         ax.scatter(
-            *points[used & (labels == label)].T, color=colour, label=f"class {label}", **style
+            *points[used & (labels == label)].T, color=colours[label], label=names[label], **style
         )
+
+
+def _legend_names(samples: Samples) -> list[str]:
+    prefix = "class " if samples.classes is None else ""
+    return [f"{prefix}{label}" for label in labels_of(samples)]

@@ -10,10 +10,18 @@ from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.pytree import SAVED_CLASSES, replace
 from optlik_jax._src.data import frames, training_table
+from optlik_jax._src.data import labels as labelling
+from optlik_jax._src.data.labels import Classes
 from optlik_jax._src.data.resizing import without_repeats
-from optlik_jax._src.data.samples import checked_weights, num_features
+from optlik_jax._src.data.samples import checked_weights
 from optlik_jax._src.fitting.fit import fit
-from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.inference.classifier import (
+    Classifier,
+    as_classifier,
+    check_classifier,
+    require_posteriors,
+    same_kind_as,
+)
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.serving.batches import predict_batches
 from optlik_jax._src.storage import nodes
@@ -83,19 +91,19 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
         if y is None:
             raise ValueError("fit requires y to be passed, but the target y is None.")
         table = self._validated(X, reset=True)
+        training_table.require_rows(table, "X")
         if not frames.is_sparse(y) and np.asarray(y).shape[1:] in ((), (1,)):
-            training_table.require_labels(y, "y")
+            labelling.require_complete(y, "y")
         y = column_or_1d(y, warn=True)
         check_consistent_length(table, y)
-        if y.dtype == object and not any(isinstance(label, str) for label in y):
-            y = np.array(y.tolist())
-        check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
+        check_classification_targets(labelling.read(y, "y") if y.dtype == object else y)
+        labels, names = labelling.numbered(y, "y", always_named=True)
+        assert names is not None
+        classes = names.array()
         weights = self._weights(classes, labels, sample_weight)
         if len(present := classes[np.bincount(labels, weights) > 0]) == 1:
-            raise ValueError(
-                f"y holds only one class, {present.tolist()[0]!r}. fit needs at least two."
-            )
+            only = labelling.shown(present[0])
+            raise ValueError(f"y holds only one class, {only}. fit needs at least two.")
         key = jax.random.key(check_random_state(self.random_state).randint(2**31))
         options = {"categorical": self.categorical, "groups": groups, "allow_missing": True}
         return self._adopt(
@@ -107,12 +115,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self, "classifier_")
         table = self._validated(X, reset=False)
         probabilities = predict_batches(self._merged, table).astype(np.float64)
-        if np.isnan(probabilities).any():
-            row = np.isnan(probabilities).any(1).argmax()
-            raise ValueError(
-                f"Row {row} of X has no posterior: it holds infinity, a number too large for "
-                "float32, or a gap that this model does not take."
-            )
+        require_posteriors(~np.isnan(probabilities).any(1), "X")
         return probabilities / probabilities.sum(1, keepdims=True)
 
     def predict(self, X: Any) -> np.ndarray:
@@ -154,6 +157,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
         radii, metric = clf.method.get_radius(), clf.method.learnable_metric()
         self.radii_ = None if radii is None else np.broadcast_to(radii, classes.shape).copy()
         self.feature_scales_ = None if metric is None else metric.feature_scales()
+        self._named = replace(clf, samples=replace(clf.samples, classes=Classes.of(classes)))
         # Weights then round exactly as copies do.
         self._merged = replace(clf, samples=without_repeats(clf.samples))
         return self
@@ -164,7 +168,10 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_merged"}
+        derived = "_merged", "_named"
+        return {
+            name: value for name, value in super().__getstate__().items() if name not in derived
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The first release had fewer parameters, and kept a second copy of the samples.
@@ -184,10 +191,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
         return {
             "classifier": self.classifier_,
             "parameters": {name: _plain(value) for name, value in parameters.items()},
-            "classes": _plain(
-                self.classes_.view(np.int64) if self.classes_.dtype.kind in "Mm" else self.classes_
-            ),
-            "classes_dtype": self.classes_.dtype.str,
+            "classes": self._named.samples.classes,
             "names": _plain(names),
             "num_columns": self.n_features_in_,
         }
@@ -196,11 +200,9 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
     def from_saved(cls, fields: dict[str, Any]) -> Self:
         """The inverse of `saved_fields`."""
         clf, estimator = fields["classifier"], cls(**fields["parameters"])
-        dtype = np.dtype(fields["classes_dtype"])
         check_classifier(clf)
-        count, names = fields.get("num_columns", num_features(clf.samples)), fields["names"]
-        # A string dtype's width is not trusted, since it decides how much is allocated.
-        classes = np.array(fields["classes"], dtype.kind if dtype.kind in "USV" else dtype)
+        count, names = checks.as_count(fields["num_columns"], "num_columns"), fields["names"]
+        classes = fields["classes"].array()
         names_fit = names is None or len(names) == count
         if classes.shape != (clf.samples.num_classes,) or not names_fit:
             raise ValueError("The labels or the names do not fit the classifier.")
@@ -208,6 +210,18 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator):
         if names is not None:
             estimator.feature_names_in_ = np.array(names, object)
         return estimator._adopt(clf, classes)
+
+
+@as_classifier.register
+def _with_labels(estimator: OptimisticClassifier) -> Classifier:
+    check_is_fitted(estimator, "classifier_")
+    return estimator._named
+
+
+@same_kind_as.register
+def _as_estimator(estimator: OptimisticClassifier, clf: Classifier) -> OptimisticClassifier:
+    numbered = replace(clf, samples=replace(clf.samples, classes=None))
+    return copy.copy(estimator)._adopt(numbered, clf.classes)
 
 
 def _plain(value: Any) -> Any:

@@ -35,4 +35,4 @@ def test_a_docstring_example(documented):
     names = {"ol": ol, "jax": jax, "jnp": jax.numpy, "np": np}
     test = doctest.DocTestParser().get_doctest(documented.__doc__, names, "docstring", "", 0)
     with np.printoptions(precision=4):
-        assert doctest.DocTestRunner().run(test).failed == 0
+        assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed == 0

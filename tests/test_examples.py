@@ -5,12 +5,13 @@ import sys
 
 import demo
 import equinox_module
-import flax_encoder
+import flax_adapter
 import g_and_k
 import jax
 import multi_host
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import blobs
 
 import optlik_jax as ol
 
@@ -26,11 +27,12 @@ def test_demo():
 
 
 @with_adam
-def test_flax_encoder():
-    model, (held_out, one_shot) = flax_encoder.main(steps=200, shots=(1,))["Optimistic"]
-    assert held_out > 0.95
-    assert one_shot > 0.85
-    assert np.ptp(model.log_radii[...]) > 0
+def test_flax_adapter():
+    """Half the features are noise in every class, which an adapter can learn to ignore."""
+    x, y = blobs(0, 900, 16, 30)
+    x[:, 8:] = 4 * np.random.default_rng(0).normal(size=(900, 8))
+    for before, after in (s[0] for s in flax_adapter.main(x, y, steps=200, seeds=1).values()):
+        assert after > before + 15
 
 
 @with_adam
@@ -40,7 +42,7 @@ def test_equinox_module():
 
 
 def test_g_and_k():
-    assert_array_equal(g_and_k.main(), g_and_k.TRUTH)
+    assert_array_equal(g_and_k.main(), [g_and_k.TRUTH] * 2)
 
 
 def test_two_processes_equal_one(tmp_path):

@@ -184,3 +184,31 @@ def test_under_a_transfer_guard(count):
     with jax.transfer_guard("disallow"):
         guarded = clf.logits(x)
     assert_allclose(guarded, other.logits(POINTS[:count]))
+
+
+def test_a_check_of_closed_over_samples_raises_the_same_error_under_jit():
+    points = np.array([[3e8, 1.0], [3e8 + 2, 4.0]])
+    samples = ol.Samples(points)
+    with pytest.raises(ValueError, match="float32 cannot hold"):
+        jax.jit(lambda r: ol.likelihood(ol.Wasserstein(r, MANHATTAN), samples, points + 0.5))(0.5)
+
+
+def test_samples_outlive_the_donation_of_their_arrays():
+    points, weights = jnp.array([0.0, 1.0]), jnp.ones(2)
+    samples = ol.Samples(points, weights=weights)
+    jax.jit(lambda *arrays: [a + 1 for a in arrays], donate_argnums=(0, 1))(points, weights)
+    assert_allclose(ol.likelihood(ol.Wasserstein(0.25), samples, 0.0), 0.75)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: ol.likelihood(ol.Wasserstein(0.1), x, x),
+        lambda x: ol.likelihood(ol.Moment(), x, x),
+        lambda x: ol.joint_log_likelihood(ol.Wasserstein(0.1), x, x),
+        lambda x: ol.posterior(x, x),
+    ],
+)
+def test_float64_for_a_tpu_is_a_clear_error(function, x64):
+    with pytest.raises(TypeError, match="float64 on a TPU"):
+        jax.export.export(jax.jit(function), platforms=["tpu"])(np.ones(3))

@@ -32,3 +32,25 @@ def test_version_2_files_and_pickles_predict_as_they_did(name):
     path, x = FIXTURES / "v2" / name, pd.DataFrame(VERSION_2[name]["x"])
     model = ol.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
     assert_allclose(model.predict_proba(x), VERSION_2[name]["probabilities"], rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*unpickle estimator")
+@pytest.mark.parametrize(
+    "path", sorted((FIXTURES / "v3").glob("[!e]*")), ids=lambda path: path.name
+)
+def test_version_3_files_and_pickles_answer_as_they_did(path):
+    expected = json.loads((FIXTURES / "v3" / "expected.json").read_text())[path.stem]
+    model = ol.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    x = pd.DataFrame(expected["x"])
+    if isinstance(model, ol.Conformal):
+        assert_array_equal(model.predict_set(x, 0.2), expected["sets"])
+        model = model.classifier
+    assert_allclose(model.predict_proba(x), expected["probabilities"], rtol=1e-3, atol=1e-5)
+    assert np.asarray(model.predict(x)).tolist() == expected["labels"]
+
+
+def test_a_version_2_conformal_predictor_answers_as_it_did():
+    expected = json.loads((FIXTURES / "v2" / "conformal.json").read_text())
+    predictor = pickle.loads((FIXTURES / "v2" / "conformal.pkl").read_bytes())
+    assert_array_equal(predictor.predict_set(expected["x"], 0.2), expected["sets"])
+    assert_allclose(predictor.p_value(expected["x"]), expected["p"], rtol=1e-6)

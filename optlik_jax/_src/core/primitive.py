@@ -83,6 +83,17 @@ def linear(
     return Operation(name, run, results, transpose=transpose)([*fixed, *inputs])
 
 
+def not_on_tpu_if_wide(x: Array) -> Array:
+    """`x`, by way of an operation if it is float64, so that lowering for a TPU is a clear error."""
+
+    def same(backend: Backend, fixed: Arrays, arrays: Arrays) -> Arrays:
+        return list(arrays)
+
+    return (
+        linear("float64", same, same, [], [x], shapes_of([x]))[0] if x.dtype == jnp.float64 else x
+    )
+
+
 def _varying_axes(aval: Any) -> frozenset[str]:
     kind = getattr(aval, "manual_axis_type", None)  # Newer JAX keeps the set here.
     return getattr(aval, "vma", frozenset()) if kind is None else kind.varying
@@ -125,6 +136,11 @@ def _result_types(*avals: Any, operation: Operation) -> list[Any]:
 
 
 def _lower(platform: str | None, context: Any, *arrays: Any, operation: Operation) -> Any:
+    if platform == "tpu" and any(aval.dtype == jnp.float64 for aval in context.avals_in):
+        raise TypeError(
+            "optlik_jax cannot compute in float64 on a TPU, which cannot read the bits of such "
+            "numbers. Pass float32 arrays, or leave jax_enable_x64 off."
+        )
     chosen = backend.for_lowering(context, platform)
     run = with_usual_promotion(lambda *arrays: operation.run(chosen, arrays))
     # Each device computes on its own part, so the implementation need not track what varies.
@@ -195,8 +211,8 @@ def _mapped(operation: Operation, axes: list[int | None], size: int) -> Operatio
     )
 
 
-mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), platform="cpu")
-mlir.register_lowering(_primitive, functools.partial(_lower, None))
+for _platform in ("cpu", "tpu", None):
+    mlir.register_lowering(_primitive, functools.partial(_lower, _platform), _platform)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

@@ -3,7 +3,6 @@
 import datetime
 import decimal
 import numbers
-import re
 import sys
 from typing import Any, NamedTuple
 
@@ -12,15 +11,10 @@ import numpy as np
 from jax import Array
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.data import cell_text
 
 # A sparse matrix is made dense, which is refused beyond this many cells.
 MAX_DENSE_CELLS = 2**28
-
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
-_ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d:\d\d.*)?")
-_ISO_TIME = re.compile(r"\d\d:\d\d:\d\d(\.\d+)?")
-# What pandas reads as a gap and Polars leaves as text. Among words, "NA" may be one of them.
-GAP_WORDS = frozenset({"na", "n/a", "nan", "null", "#n/a", "<na>", "none", "nat"})
 
 
 class Cells(NamedTuple):
@@ -204,7 +198,9 @@ def _of_array(values: np.ndarray, where: str) -> tuple[str, np.ndarray]:
         is_bool = kinds and all(isinstance(value, bool | None) for value in values)
         return ("category", values) if is_bool else ("number", to_numbers(values))
     if kinds in ({"date"}, {"duration"}):
-        return kinds.pop(), np.array([np.nan if v is None else _seconds(v) for v in values])
+        return kinds.pop(), np.array(
+            [np.nan if v is None else cell_text.seconds(v) for v in values]
+        )
     return "text", np.array(
         [str(v) if _kind_of(v) in ("date", "duration") else v for v in values], object
     )
@@ -252,35 +248,7 @@ def _kind_of(value: Any) -> str:
     return "gap" if value is None else "number" if isinstance(value, int | float) else "text"
 
 
-def _seconds(value: Any) -> float:
-    if isinstance(value, datetime.timedelta):
-        return value.total_seconds()
-    if isinstance(value, datetime.time):
-        return 3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6
-    if not isinstance(value, datetime.datetime):
-        value = datetime.datetime.combine(value, datetime.time())
-    return (value if value.tzinfo else value.replace(tzinfo=datetime.UTC)).timestamp()
-
-
 def to_numbers(values: np.ndarray) -> np.ndarray:
     """Python numbers and gaps as an array that loses none of their digits."""
     large = any(isinstance(value, int) and abs(value) > 2**53 for value in values)
     return np.array([np.nan if v is None else v for v in values], np.longdouble if large else float)
-
-
-def parse(value: Any, kind: str) -> float | int | None:
-    """A cell of a text column as a number, date or duration. NaN for a gap, None if it is not."""
-    if value is None or (isinstance(value, str) and value.lower() in GAP_WORDS):
-        return np.nan
-    if not isinstance(value, str):
-        return value if kind == "number" else None
-    try:
-        if kind == "number" and _NUMBER.fullmatch(value):
-            return int(value) if value.lstrip("+-").isdigit() else float(value)
-        if kind == "date" and _ISO_DATE.fullmatch(value):
-            return _seconds(datetime.datetime.fromisoformat(value.replace("/", "-")))
-        if kind == "duration" and _ISO_TIME.fullmatch(value):
-            return _seconds(datetime.time.fromisoformat(value))
-    except ValueError:
-        pass
-    return None

@@ -62,7 +62,7 @@ def require_offsets_fit(samples: Samples) -> None:
     recentring = samples.recentring
     if recentring is None or checks.is_traced(recentring):
         return
-    origin, centred = np.asarray(recentring.origin[0]), np.asarray(recentring.centred)
+    origin, centred = np.asarray(recentring.origin)[0], np.asarray(recentring.centred)
     spread = np.diff(np.nanquantile(centred, [0.25, 0.75], axis=0), axis=0)[0]
     spread = np.where(spread > 0, spread, np.ptp(centred, axis=0))
     blurred = np.abs(np.spacing(origin)) > _HARMLESS_ROUNDING * np.where(spread > 0, spread, 100)

@@ -14,10 +14,11 @@ from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import magnitude_bits
 from optlik_jax._src.core.pytree import Pytree, assemble, assign, fields_of, replace, static
 from optlik_jax._src.data import frames, precision
+from optlik_jax._src.data.labels import Classes, require_complete
 from optlik_jax._src.data.precision import Recentring
 from optlik_jax._src.data.schema import Schema
 
-_ANY_LABELS = "For other labels use optlik_jax.sklearn.OptimisticClassifier."
+_ANY_LABELS = "ol.fit takes any labels, and the model that it makes keeps them."
 
 
 class Samples(Pytree, saved_as="Samples"):
@@ -48,6 +49,8 @@ class Samples(Pytree, saved_as="Samples"):
     num_classes: int = static()
     # How to read a table's rows, in samples that `fit` made from one.
     schema: Schema | None = static()
+    # The label of each class, if it is not the class's number.
+    classes: Classes | None = static()
 
     def __init__(
         self,
@@ -71,7 +74,10 @@ class Samples(Pytree, saved_as="Samples"):
     @classmethod
     def from_saved(cls, fields: dict[str, Any]) -> Self:
         recentring, schema = fields.pop("recentring"), fields.pop("schema")
+        classes = fields.pop("classes")
         samples: Any = build(**fields, gaps=True)
+        if classes is not None and len(classes.array()) != samples.num_classes:
+            raise ValueError(f"The labels do not fit {samples.num_classes} classes.")
         if schema is not None:
             checks.require_instance(schema, "schema", Schema, "that of a fitted model")
             schema.check(num_features(samples))
@@ -84,7 +90,7 @@ class Samples(Pytree, saved_as="Samples"):
             ]:
                 raise ValueError(f"The recentring does not fit points of shape {shape}.")
             samples = replace(samples, recentring=jax.tree.map(checks.to_device, recentring))
-        return replace(samples, schema=schema)
+        return replace(samples, schema=schema, classes=classes)
 
     @classmethod
     def from_pickled(cls, fields: dict[str, Any]) -> Self:
@@ -120,13 +126,14 @@ def build(
         raise ValueError(f"num_classes is {num_classes}, but there are no labels. Pass labels.")
     return assemble(
         Samples,
-        points=checks.to_device(points),
+        points=_owned(points),
         labels=None if labels is None else checks.to_device(labels),
-        weights=checked_weights(weights, len(points), points.dtype),
+        weights=_owned(checked_weights(weights, len(points), points.dtype)),
         blocks=None if labels is None else arrange(labels, num_classes or 1),
         recentring=jax.tree.map(checks.to_device, precision.needed_recentring(given, points)),
         num_classes=num_classes or 1,
         schema=None,
+        classes=None,
     )
 
 
@@ -137,7 +144,7 @@ def as_samples(samples: Samples | ArrayLike) -> Samples:
 
 def unnamed(samples: Samples) -> Samples:
     """The samples without the names in their structure, so that models share their programs."""
-    return replace(samples, schema=None)
+    return replace(samples, schema=None, classes=None)
 
 
 def blocks_of(samples: Samples) -> Blocks:
@@ -188,13 +195,29 @@ def are_valid(samples: Samples, gaps: bool = False) -> Array:
     return blocks_of(samples).across_shards((~valid).astype(jnp.int32)) == 0
 
 
+def labels_of(samples: Samples) -> np.ndarray:
+    """The `[C]` label of each class."""
+    return np.arange(samples.num_classes) if samples.classes is None else samples.classes.array()
+
+
+def class_numbers(samples: Samples, y: ArrayLike, num_rows: int) -> np.ndarray:
+    """The class of each of a model's own labels."""
+    require_complete(y, "y")
+    if samples.classes is not None:
+        y = samples.classes.positions(y, "y")
+    return checked_labels(y, num_rows, samples.num_classes)[0]
+
+
 def checked_labels(labels: ArrayLike, num_rows: int, num_classes: int | None) -> tuple[Any, int]:
     """Gives int32 labels and the number of classes."""
     holds_objects = not checks.is_traced(labels) and np.asarray(labels).dtype.kind in "USO"
     if holds_objects and not all(
         isinstance(label, numbers.Real | np.bool_) for label in np.asarray(labels).flat
     ):
-        raise TypeError(f"labels must be whole numbers, got strings or gaps. {_ANY_LABELS}")
+        raise TypeError(
+            f"labels must be whole numbers, got text or missing values. {_ANY_LABELS} "
+            "Pass an estimator itself, not its classifier_."
+        )
     labels = checks.as_numbers(labels, "labels")
     if labels.shape == (num_rows, 1):
         labels = labels[:, 0]
@@ -244,6 +267,14 @@ def checked_weights(weights: ArrayLike | None, num_rows: int, dtype: Any) -> Arr
     return weights
 
 
+def _owned(array: Any) -> Array:
+    """An array that lives on if its owner donates or deletes it."""
+    if not isinstance(array, Array) or checks.is_traced(array):
+        return checks.to_device(array)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array, may_alias=False)
+
+
 def _checked_points(given: Any, gaps: bool) -> Any:
     points = checks.as_floats(given, "points")
     if points.ndim not in (1, 2):
@@ -258,7 +289,7 @@ def _checked_points(given: Any, gaps: bool) -> Any:
             finite = usable.reshape(len(points), -1).all(1)
             raise ValueError(
                 f"points must be finite in {points.dtype}, but row {np.argmin(finite)} holds NaN "
-                "or infinity. Drop or impute it. ol.fit takes NaN as a gap."
+                "or infinity. Drop or impute it. ol.fit takes NaN as a missing value."
             )
     return points
 

@@ -1,5 +1,6 @@
 """What a model knows of its table's columns, and how it turns their cells into numbers."""
 
+import collections
 import dataclasses
 import functools
 import warnings
@@ -13,8 +14,9 @@ from jax import Array
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.numerics import with_usual_promotion
 from optlik_jax._src.core.pytree import SAVED_CLASSES
-from optlik_jax._src.data import frames
+from optlik_jax._src.data import cell_text, frames
 from optlik_jax._src.data.frames import Cells
+from optlik_jax._src.data.labels import folded, shown
 
 Level: TypeAlias = str | int | float
 
@@ -25,6 +27,8 @@ UNSEEN = -0.5
 GAP_CODE = -0.25
 # Whole numbers up to this size are their own codes, so arrays and frames agree.
 _OWN_CODES = 2**22
+# In fewer rows than this, most may be of unseen levels by chance.
+_SIZEABLE_BATCH = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Column:
         codes: the number that stands for each.
         offset: the seconds since 1970 from which a date is measured.
         fill: the number that stands for a gap, in a model whose metric takes none.
+        unit: the unit or symbol that its numbers were typed with, if any.
     """
 
     name: str | None
@@ -46,10 +51,24 @@ class Column:
     codes: tuple[float, ...] = ()
     offset: float = 0.0
     fill: float | None = None
+    unit: str | None = None
 
     @functools.cached_property
     def _code_of(self) -> dict[Level, float]:
         return dict(zip(self.levels, self.codes, strict=True))
+
+    @functools.cached_property
+    def _code_of_loose(self) -> dict[Level, float]:
+        """For the levels that no other resembles."""
+        counts = collections.Counter(map(_loosely, self.levels))
+        return {
+            key: code
+            for level, code in self._code_of.items()
+            if counts[key := _loosely(level)] == 1
+        }
+
+    def _code_for(self, level: Level) -> float:
+        return self._code_of.get(level, self._code_of_loose.get(_loosely(level), UNSEEN))
 
     @property
     def holds_text(self) -> bool:
@@ -58,7 +77,8 @@ class Column:
 
     def with_levels(self, values: Iterable[Any]) -> Self:
         """The column with a code for each of these values too."""
-        new = {as_level(value) for value in set(values)} - {None} - set(self.levels)
+        given = {as_level(value) for value in set(values)}
+        new = {level for level in given if level is not None and self._code_for(level) == UNSEEN}
         levels = sorted(new, key=lambda level: (isinstance(level, str), level))
         lowest, codes = min((*self.codes, UNSEEN)), []
         for level in levels:
@@ -73,17 +93,40 @@ class Column:
         if self.kind == "unused":
             return np.zeros(len(cells.values))
         if self.kind == "category":
-            return self._codes(cells.values, maybe_encoded)
+            codes = self._codes(cells.values, maybe_encoded)
+            unseen = cells.values[codes == UNSEEN]
+            if len(codes) >= _SIZEABLE_BATCH and 2 * (unseen != UNSEEN).sum() > len(codes):
+                warnings.warn(
+                    f"Most rows in {where} have a level that training did not see, such as "
+                    f"{shown(unseen[0])}. Its levels are like {list(self.levels[:3])}.",
+                    stacklevel=2,
+                )
+            return codes
         if cells.kind in ("text", "category"):
-            parsed = {value: frames.parse(value, self.kind) for value in set(cells.values)}
+            parsed = {
+                value: cell_text.parse(value, self.kind, self.unit) for value in set(cells.values)
+            }
             for row, value in enumerate(cells.values):
                 if parsed[value] is None:
+                    unit = f" in {self.unit!r}" if self.unit else ""
                     raise ValueError(
-                        f"{where} held {self.kind}s in training, but row {row} holds the text "
-                        f"{value!r}. Convert the column first."
+                        f"{where} held {self.kind}s{unit} in training, but row {row} holds the "
+                        f"text {value!r}. Convert the column first."
                     )
+            if placeholders := sorted(filter(cell_text.is_placeholder, parsed)):
+                warnings.warn(
+                    f"{where} holds {placeholders}, which are read as missing values.", stacklevel=2
+                )
             return (
                 frames.to_numbers(np.array([parsed[v] for v in cells.values], object)) - self.offset
+            )
+        if (
+            self.unit == "%"
+            and not maybe_encoded
+            and 0 < np.nanmax(np.abs(cells.values), initial=0) <= 1
+        ):
+            warnings.warn(
+                f"{where} held percentages in training, so 0.5 is read as 0.5%.", stacklevel=2
             )
         if cells.kind == self.kind:
             return cells.values - self.offset if self.offset else cells.values
@@ -100,7 +143,7 @@ class Column:
                 return np.nan
             if level in known:
                 return float(level)
-            return self._code_of.get(level, UNSEEN)
+            return self._code_for(level)
 
         if values.dtype == object:
             codes = {value: code(value) for value in set(values)}
@@ -109,12 +152,20 @@ class Column:
         return np.array([code(value) for value in distinct], float)[inverse]
 
 
+def _loosely(level: Level) -> Level:
+    """What a level keeps when it is typed again, or when a file's reader takes "01" for 1."""
+    if not isinstance(level, str):
+        return level
+    number = cell_text.parse(folded(level), "number")
+    return folded(level) if number is None or number != number else number
+
+
 def as_level(value: Any) -> Level | None:
     """A cell as a category's value, so that 1, 1.0, "1" and True are the same. None for a gap."""
     if isinstance(value, str):
         if value.lower() in ("true", "false"):
             return int(value.lower() == "true")
-        number = frames.parse(value, "number")
+        number = cell_text.parse(value, "number")
         # Leading zeros, as in a postcode, are part of a name.
         if (
             number is None

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.data import frames
+from optlik_jax._src.data import cell_text, frames
 from optlik_jax._src.data.frames import Cells
+from optlik_jax._src.data.labels import warn_of_twins
 from optlik_jax._src.data.schema import GAP_CODE, Column, Schema
 
 # Text is taken for ids when this share of its cells is distinct, and there are this many.
 _ID_SHARE, _FEWEST_IDS = 0.9, 20
 _CHECK_SEPARATOR = "If it comes from a file, check the separator that it was read with."
-_WITH_A_UNIT = r"-?[$€£¥] ?[\d.,]+|-?[\d.,]+ ?[^\d\s]{1,6}"
+# With more units than this, or fewer distinct cells, text such as "3rd" or "12AB" is just names.
+_MOST_UNITS, _FEWEST_QUANTITIES = 4, 10
 # Text that can be read in two ways. A guess would silently give wrong numbers.
 _SEPARATOR = r"[.,' \u00a0\u202f]"
 _AMBIGUOUS = (
@@ -37,6 +39,7 @@ _AMBIGUOUS = (
 def read(x: Any, categorical: Any) -> tuple[Any, Schema | None]:
     """The table as numbers with NaN for gaps, and its schema unless it is an array of numbers."""
     x = frames.dense(x, "x")
+    require_rows(x, "x")
     if not frames.is_frame(x):
         if categorical is None and not frames.holds_objects(x):
             return checks.as_numbers(x, "x"), None
@@ -44,9 +47,8 @@ def read(x: Any, categorical: Any) -> tuple[Any, Schema | None]:
         x = np.asarray(x)
     is_vector = isinstance(x, np.ndarray) and x.ndim == 1
     cells = frames.columns_of(x[:, None] if is_vector else x, "x")
-    if not cells or not len(cells[0].values):
-        hint = "" if cells else f" {_CHECK_SEPARATOR}"
-        raise ValueError(f"x has shape {x.shape}: there are no samples, or no features.{hint}")
+    if not cells:
+        raise ValueError(f"x has shape {x.shape}: there are no features. {_CHECK_SEPARATOR}")
     declared = _positions(categorical, cells)
     schema = Schema(
         tuple(
@@ -61,14 +63,23 @@ def read(x: Any, categorical: Any) -> tuple[Any, Schema | None]:
     return values[:, 0] if is_vector else values, schema
 
 
-def require_labels(values: Any, name: str) -> None:
-    """Raises an error that names the first row with a gap."""
-    values = frames.as_column(values, name)
-    gaps = np.equal(values, None) if values.dtype == object else values != values  # type: ignore[call-overload]
-    if gaps.any():
+def require_rows(x: Any, name: str) -> None:
+    """Raises an error for a table with no rows."""
+    if getattr(x, "shape", None) != () and hasattr(x, "__len__") and len(x) == 0:
+        raise ValueError(f"{name} has no rows, so there are no samples to learn from.")
+
+
+def require_finite(values: np.ndarray, schema: Schema | None) -> None:
+    """Raises an error that names the first cell that the working dtype reads as infinite."""
+    dtype = checks.float_dtype(values.dtype)
+    with np.errstate(over="ignore"):
+        infinite = np.isinf(values.astype(dtype, copy=False).reshape(*values.shape[:1], -1))
+    if values.ndim and infinite.any():
+        row, column = map(int, np.argwhere(infinite)[0])
+        name = column if schema is None else schema.columns[column].name or column
         raise ValueError(
-            f"{name} has a gap (NaN) in row {gaps.argmax()}, and {gaps.sum()} in all. "
-            "Drop those rows: a spreadsheet often leaves empty ones at the end of a file."
+            f"x must be finite, but column {name!r} holds infinity in row {row}, or a number too "
+            f"large for {dtype}. Replace it by a number, or by NaN for a missing value."
         )
 
 
@@ -115,29 +126,67 @@ def _positions(categorical: Any, cells: list[Cells]) -> set[int]:
 
 
 def _column(cells: Cells, where: str, is_declared: bool) -> Column:
-    if is_declared or cells.kind == "category":
-        return Column(cells.name, "category").with_levels(cells.values)
     kind, values = cells.kind, cells.values
+    if all(value is None or value != value for value in values):
+        return Column(cells.name, "unused")
+    if is_declared or kind == "category":
+        return _category(cells, where)
     if kind == "text":
         distinct = set(values) - {None}
         for kind in ("number", "date", "duration"):
-            if all(frames.parse(value, kind) is not None for value in distinct):
-                values = Column(None, kind).encode(cells, where, False)
+            parsed = {value: cell_text.parse(value, kind) for value in distinct}
+            if None not in parsed.values():
+                values = np.array([parsed.get(value, np.nan) for value in values], float)
                 break
         else:
-            return _text_column(cells, where, distinct)
+            return _quantities(cells, where, distinct) or _text_column(cells, where, distinct)
     if kind == "date" and np.isfinite(values).any():
         return Column(cells.name, kind, offset=float(np.round(np.nanmedian(values))))
     return Column(cells.name, kind)
 
 
+def _category(cells: Cells, where: str) -> Column:
+    column = Column(cells.name, "category").with_levels(cells.values)
+    # Single letters, as in grades or alleles, often differ by case on purpose.
+    warn_of_twins([v for v in column.levels if isinstance(v, str) and len(v) > 1], f"{where} of x")
+    return column
+
+
+def _quantities(cells: Cells, where: str, distinct: set[Any]) -> Column | None:
+    """A column of numbers, if every cell has the same unit or symbol."""
+    plain = {value: cell_text.parse(value, "number") for value in distinct}
+    found = {
+        value: cell_text.quantity(value) for value in sorted(v for v in plain if plain[v] is None)
+    }
+    examples = {unit: value for value, (_, unit) in found.items()}
+    if None in examples:
+        return None
+    # Zero needs no unit, and a missing value has none.
+    if bare := [value for value, number in plain.items() if number and number == number]:
+        examples[""] = min(map(str, bare))
+    if len(examples) > 1:
+        if len(examples) <= _MOST_UNITS and len(distinct) > _FEWEST_QUANTITIES:
+            warnings.warn(
+                f"{where} of x mixes units, as in {list(examples.values())}, so it is not read as "
+                "numbers. Convert its cells to one unit.",
+                stacklevel=2,
+            )
+        return None
+    if unclear := [value for value, (number, _) in found.items() if number is None]:
+        raise ValueError(
+            f"{where} of x holds numbers with a decimal comma or a thousands separator, such as "
+            f"{unclear[0]!r}. Convert them. If they are categories, name the column in categorical."
+        )
+    return Column(cells.name, unit=next(iter(examples)))
+
+
 def _text_column(cells: Cells, where: str, distinct: set[Any]) -> Column:
-    words = sorted(str(v) for v in distinct if frames.parse(v, "number") is None)
+    words = sorted(str(v) for v in distinct if cell_text.parse(v, "number") is None)
     present = sum(value is not None for value in cells.values)
     mostly_distinct = len(distinct) > max(_ID_SHARE * present, _FEWEST_IDS)
     for pattern, cause, remedy in _AMBIGUOUS:
         if all(re.fullmatch(pattern, word) for word in words):
-            unread = [word for word in words if frames.parse(word, "date") is None] or words
+            unread = [word for word in words if cell_text.parse(word, "date") is None] or words
             raise ValueError(
                 f"{where} of x holds {cause}, such as {unread[0]!r}. {remedy}. If they are "
                 "categories, name the column in categorical."
@@ -145,12 +194,10 @@ def _text_column(cells: Cells, where: str, distinct: set[Any]) -> Column:
     stray = ""
     if len(distinct) - len(words) > max(2 * len(words), 10):
         stray = f" Its cells are numbers, but for {words[:3]}: replace those, or read them as gaps."
-    elif mostly_distinct and all(re.fullmatch(_WITH_A_UNIT, word) for word in words):
-        stray = f" If its cells are numbers with a unit, as {words[0]!r} seems, remove the unit."
     if mostly_distinct:
         message = f"{where} of x is left out, since its text is nearly all distinct, as ids are."
         warnings.warn(message + stray, stacklevel=2)
         return Column(cells.name, "unused")
     if stray:
         warnings.warn(f"{where} of x is taken as categories.{stray}", stacklevel=2)
-    return Column(cells.name, "category").with_levels(cells.values)
+    return _category(cells, where)

@@ -8,6 +8,7 @@ from jax import Array
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import jit, nan_where, normalised, safe_log
+from optlik_jax._src.core.primitive import not_on_tpu_if_wide
 
 
 def posterior(log_likelihood: ArrayLike, prior: ArrayLike | None = None) -> Array:
@@ -104,7 +105,7 @@ def _normalised(probabilities: Array | None, like: Array) -> Array:
         return jnp.full(like.shape[-1], 1 / like.shape[-1], like.dtype)
     probabilities = probabilities.astype(like.dtype)
     valid = (jnp.isfinite(probabilities) & (probabilities >= 0)).all(-1, keepdims=True)
-    shares = normalised(probabilities)
+    shares = normalised(not_on_tpu_if_wide(probabilities))
     return checks.nan_unless(valid & shares.any(-1, keepdims=True), shares)
 
 

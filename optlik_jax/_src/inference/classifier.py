@@ -15,7 +15,14 @@ from optlik_jax._src.core.numerics import jit, normalised
 from optlik_jax._src.core.primitive import vary_together
 from optlik_jax._src.core.pytree import Pytree, assemble, assign, replace
 from optlik_jax._src.data import queries
-from optlik_jax._src.data.samples import Samples, blocks_of, coordinates, require_unsharded, unnamed
+from optlik_jax._src.data.samples import (
+    Samples,
+    blocks_of,
+    coordinates,
+    labels_of,
+    require_unsharded,
+    unnamed,
+)
 from optlik_jax._src.inference import bayes
 from optlik_jax._src.methods.base import Batch, Method, check_method
 from optlik_jax._src.runtime import cache, calls, evaluation
@@ -23,17 +30,35 @@ from optlik_jax._src.runtime.evaluation import Likelihood, Preparation
 
 
 class _Predicts:
+    @property
+    def classes(self: Any) -> np.ndarray:
+        """`[C]`, the label of each column of the probabilities."""
+        return labels_of(self.samples)
+
     def logits(self, x: ArrayLike) -> Array:
         """`[..., C]` for queries `[..., m]`: the log prior alone where every likelihood is 0."""
         return _answer(logits_of, self, x)
 
     def predict_proba(self, x: ArrayLike) -> Array:
-        """The `[..., C]` posterior: NaN for a query with infinity, or a gap it cannot take."""
+        """The `[..., C]` posterior, which is NaN for a query that the model cannot read."""
         return _answer(probabilities, self, x)
 
-    def predict(self, x: ArrayLike) -> Array:
-        """The `[...]` most probable classes, and -1 where the posterior is NaN."""
-        return _answer(_predict, self, x)
+    def predict(self: Any, x: ArrayLike) -> Any:
+        """The `[...]` most probable labels.
+
+        Class numbers come as a JAX array, with -1 where the posterior is NaN. Other labels come as
+        a NumPy array, so they cannot be traced, and a posterior of NaN is an error.
+        """
+        best = _answer(_predict, self, x)
+        if self.samples.classes is None:
+            return best
+        if checks.is_traced(best):
+            raise TypeError(
+                "predict gives labels that JAX cannot trace. Use logits under jit, and "
+                "classes[logits.argmax(-1)] outside it."
+            )
+        require_posteriors(np.asarray(best) >= 0, "x")
+        return self.classes[np.asarray(best)]
 
 
 class Classifier(_Predicts, Pytree, saved_as="Classifier"):
@@ -135,7 +160,7 @@ def prepare(clf: Classifier) -> PreparedClassifier:
         >>> print(jax.jit(lambda ready, x: ready.predict(x))(ol.prepare(clf), 3.5))
         1
     """
-    check_classifier(clf)
+    clf = as_classifier(clf)
     if checks.has_tracer(frozen := (clf.method.without_radius(), clf.samples)):
         method, samples = _refuse_derivatives(frozen)
         clf = replace(clf, method=_with_radius_of(clf.method, method), samples=samples)
@@ -143,7 +168,8 @@ def prepare(clf: Classifier) -> PreparedClassifier:
     if ready.preparation is None and type(ready) is PreparedClassifier:
         # The kernel's index is left to each call, since the device is not known here.
         ready = replace(ready, preparation=_prepare_anywhere(ready.method, ready.samples))
-    return replace(ready, samples=replace(ready.samples, schema=clf.samples.schema))
+    names = {"schema": clf.samples.schema, "classes": clf.samples.classes}
+    return replace(ready, samples=replace(ready.samples, **names))
 
 
 @functools.singledispatch
@@ -202,6 +228,28 @@ def class_frequencies(samples: Samples) -> Any:
         return _traced_frequencies(unnamed(samples))
     counts = np.bincount(np.asarray(labels), np.asarray(weights), samples.num_classes)
     return (counts / counts.sum()).astype(samples.points.dtype)
+
+
+def require_posteriors(usable: Any, name: str) -> None:
+    """Raises an error that names the first query with no posterior."""
+    if not usable.all():
+        raise ValueError(
+            f"Row {usable.argmin()} of {name} has no posterior: it holds infinity, a number too "
+            "large for float32, or a missing value that this model does not take."
+        )
+
+
+@functools.singledispatch
+def as_classifier(model: Any) -> Classifier:
+    """The classifier in a model, with the model's labels. The estimator registers its own way."""
+    check_classifier(model)
+    return model
+
+
+@functools.singledispatch
+def same_kind_as(model: Any, clf: Classifier) -> Any:
+    """The inverse of `as_classifier`, for a classifier that has changed."""
+    return clf
 
 
 def check_classifier(clf: Classifier) -> None:

@@ -13,7 +13,7 @@ from optlik_jax._src.core.backend import PORTABLE
 from optlik_jax._src.core.blocks import BLOCK
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import jit, nonzero
-from optlik_jax._src.core.primitive import vary_together
+from optlik_jax._src.core.primitive import not_on_tpu_if_wide, vary_together
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.samples import (
     Samples,
@@ -136,7 +136,10 @@ def _solve(
 ) -> JointSolution:
     method, samples, x = vary_together((method, samples, x))
     dtype = jnp.result_type(samples.points, x, jnp.float32)
-    samples, x = replace(samples, points=samples.points.astype(dtype)), x.astype(dtype)
+    samples, x = (
+        replace(samples, points=samples.points.astype(dtype)),
+        not_on_tpu_if_wide(x.astype(dtype)),
+    )
     blocks, points = blocks_of(samples), coordinates(samples)
     weights = blocks.pack_weights(samples.weights.astype(x.dtype)[:, None])
     totals = blocks.sum(weights)

@@ -2,7 +2,8 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import Backend
@@ -40,6 +41,22 @@ class Method(Pytree):
 
     def check(self, samples: Samples) -> None:
         """Raises an error if the method does not fit the samples."""
+        if self.radius_field and (shape := np.shape(self.get_radius())) not in (
+            (),
+            (samples.num_classes,),
+        ):
+            raise ValueError(
+                f"{self.radius_field} has shape {shape}, but the samples have "
+                f"{samples.num_classes} classes. Give a scalar or one value per class."
+            )
+
+    def admits(self, radius: Any) -> Any:
+        """Whether a radius is valid."""
+        return radius >= 0
+
+    def paper_grid(self, steps: np.ndarray, num_features: int) -> np.ndarray:
+        """The radii that `grid_search` derives from the paper's steps of 0.001 to 0.9."""
+        return steps * num_features
 
     def runs_on_kernel(self, backend: Backend) -> bool:
         """Whether the compiled kernel does its work, so that little is left to XLA."""
@@ -62,6 +79,13 @@ class Method(Pytree):
     def evaluate(self, samples: Samples, prepared: Any, batch: Batch, log: bool) -> Array:
         """The `[Q, C]` likelihoods, or their logarithms."""
         raise NotImplementedError
+
+    def at_radii(self, samples: Samples, prepared: Any, batch: Batch, radii: Array) -> Array:
+        """The `[Q, R, C]` log-likelihoods at each of `[R]` or `[R, C]` radii."""
+        found = lax.map(
+            lambda r: self.with_radius(r).evaluate(samples, prepared, batch, True), radii
+        )
+        return found.swapaxes(0, 1)
 
     def moved_mass(self, samples: Samples, x: Array) -> Array:
         """The `[Q, N]` mass that each sample gives."""

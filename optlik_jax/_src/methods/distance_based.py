@@ -38,29 +38,17 @@ class DistanceMethod(Method):
         """Its logarithm."""
         return safe_log(self.value(tile, radius))
 
-    def admits(self, radius: Any) -> Any:
-        """Whether a radius is valid."""
-        return radius >= 0
-
     def paper_grid(self, steps: np.ndarray, num_features: int) -> np.ndarray:
-        """The radii that the paper derives from its steps of 0.001 to 0.9."""
         return steps * num_features**0.5
 
     def check(self, samples: Samples) -> None:
-        shape = jnp.shape(self.get_radius())
-        if shape not in ((), (samples.num_classes,)):
-            raise ValueError(
-                f"{self.radius_field} has shape {shape}, but the samples have "
-                f"{samples.num_classes} classes. Give a scalar or one value per class."
-            )
+        super().check(samples)
         self.ground_metric().check(num_features(samples))
 
     def evaluate(self, samples: Samples, prepared: Any, batch: Batch, log: bool) -> Array:
         return self.over_tiles(lambda tile: self._at(tile, self.get_radius(), log), samples, batch)
 
     def at_radii(self, samples: Samples, prepared: Any, batch: Batch, radii: Array) -> Array:
-        """The `[Q, R, C]` log-likelihoods at each of `[R]` or `[R, C]` radii."""
-
         def on_tile(tile: Tile) -> Array:
             return lax.map(lambda radius: self._at(tile, radius, True), radii).swapaxes(0, 1)
 

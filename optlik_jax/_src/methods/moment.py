@@ -11,7 +11,7 @@ from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import Backend, on_each_backend
 from optlik_jax._src.core.blocks import BLOCK, Blocks
 from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import einsum, matmul, nonzero, safe_log
+from optlik_jax._src.core.numerics import einsum, matmul, nonzero
 from optlik_jax._src.core.pytree import assign
 from optlik_jax._src.core.tiling import map_tiles, tile_size
 from optlik_jax._src.data.samples import Samples, blocks_of, coordinates, num_features
@@ -27,10 +27,55 @@ class _Factored(NamedTuple):
     pivot: Array  # [C, m]
     offset: Array  # [C, m]
     whitener: Array  # [C, m, m], whose Gram matrix is the inverse covariance
+    log_determinant: Array  # [C], of the covariance
     occupied: Array  # [C]
 
 
-class Moment(Method, saved_as="Moment"):
+class MomentMethod(Method):
+    """The base of methods that need only each class's mean and covariance."""
+
+    ridge: Array
+
+    def __init__(self, ridge: ArrayLike = 0.0) -> None:
+        assign(self, ridge=checks.as_nonnegative(ridge, "ridge"))
+        if self.ridge.ndim != 0:
+            raise ValueError(f"ridge must be a scalar, got shape {self.ridge.shape}.")
+
+    def log_value(self, squares: Array, log_determinant: Array, features: int) -> Array:
+        """The `[C, Q]` log-likelihoods, from squared Mahalanobis distances to the means."""
+        raise NotImplementedError
+
+    def prepare(self, samples: Samples, reused: bool, backend: Backend | None = None) -> _Factored:
+        return _factor(samples, self.ridge)
+
+    def evaluate(self, samples: Samples, prepared: _Factored, batch: Batch, log: bool) -> Array:
+        pivot, offset, whitener, log_determinant, occupied = prepared
+        if batch.left_out is not None:
+            without_row = _bind_leave_one_out(samples, whitener, self.ridge)
+
+        def on_tile(batch: Batch) -> Array:
+            centred = lax.optimization_barrier(batch.x - pivot[:, None]) - offset[:, None]
+            # The square of a wild query overflows, and would spoil the others' derivatives.
+            sizes = jnp.square(einsum("cij,cqj->cqi", *lax.stop_gradient((whitener, centred))))
+            near = jnp.isfinite(sizes.sum(-1)) | jnp.isnan(whitener).any((1, 2))[:, None]
+            whitened = einsum("cij,cqj->cqi", whitener, jnp.where(near[..., None], centred, 0))
+            squares, volume = jnp.square(whitened).sum(-1), log_determinant[:, None]
+            possible = occupied[:, None] & near
+            if batch.left_out is not None:
+                squares, shrinkage, is_emptied = without_row(whitened, batch.left_out)
+                volume, possible = volume + shrinkage, possible & ~is_emptied
+            value = self.log_value(jnp.where(possible, squares, 0), volume, batch.x.shape[1])
+            value = jnp.where(possible, value, -jnp.inf).T
+            return checks.nan_unless(self.ridge >= 0, value if log else jnp.exp(value))
+
+        width = samples.num_classes * num_features(samples)
+        return on_each_backend(
+            lambda backend: map_tiles(on_tile, batch, tile_size(backend, width)),
+            width * len(batch.x),
+        )
+
+
+class Moment(MomentMethod, saved_as="Moment"):
     """The most mass at `x` of any distribution with the samples' two moments (Theorem 3.1).
 
         L(x) = 1 / (1 + (x - mean)' inv(covariance + ridge * I) (x - mean))
@@ -47,38 +92,8 @@ class Moment(Method, saved_as="Moment"):
         [1.  0.2]
     """
 
-    ridge: Array
-
-    def __init__(self, ridge: ArrayLike = 0.0) -> None:
-        assign(self, ridge=checks.as_nonnegative(ridge, "ridge"))
-        if self.ridge.ndim != 0:
-            raise ValueError(f"ridge must be a scalar, got shape {self.ridge.shape}.")
-
-    def prepare(self, samples: Samples, reused: bool, backend: Backend | None = None) -> _Factored:
-        return _factor(samples, self.ridge)
-
-    def evaluate(self, samples: Samples, prepared: _Factored, batch: Batch, log: bool) -> Array:
-        pivot, offset, whitener, occupied = prepared
-        if batch.left_out is not None:
-            without_row = _bind_leave_one_out(samples, whitener, self.ridge)
-
-        def on_tile(batch: Batch) -> Array:
-            centred = lax.optimization_barrier(batch.x - pivot[:, None]) - offset[:, None]
-            # The square of a wild query overflows, and would spoil the others' derivatives.
-            sizes = jnp.square(einsum("cij,cqj->cqi", *lax.stop_gradient((whitener, centred))))
-            near = jnp.isfinite(sizes.sum(-1)) | jnp.isnan(whitener).any((1, 2))[:, None]
-            whitened = einsum("cij,cqj->cqi", whitener, jnp.where(near[..., None], centred, 0))
-            value = 1 / (1 + jnp.square(whitened).sum(-1))
-            if batch.left_out is not None:
-                value = without_row(value, whitened, batch.left_out)
-            value = jnp.where(occupied[:, None] & near, value, 0).T
-            return checks.nan_unless(self.ridge >= 0, safe_log(value) if log else value)
-
-        width = samples.num_classes * num_features(samples)
-        return on_each_backend(
-            lambda backend: map_tiles(on_tile, batch, tile_size(backend, width)),
-            width * len(batch.x),
-        )
+    def log_value(self, squares: Array, log_determinant: Array, features: int) -> Array:
+        return -jnp.log1p(squares)
 
 
 def _floor(dtype: jnp.dtype, magnitude: Array | float = 1.0) -> Array:
@@ -124,10 +139,11 @@ def _factor(samples: Samples, ridge: Array) -> _Factored:
     variances, axes = jnp.linalg.eigh(rough)
     noise = len(identity) * jnp.finfo(dtype).eps
     basis = axes.mT * lax.rsqrt(jnp.maximum(variances, 0) + noise)[..., None]
-    whitener = jax.scipy.linalg.solve_triangular(
-        jnp.linalg.cholesky(covariance(basis)), basis, lower=True
-    )
-    return _Factored(pivot, offset, whitener / scale[:, None], total[:, 0] > 0)
+    factor = jnp.linalg.cholesky(covariance(basis))
+    whitener = jax.scipy.linalg.solve_triangular(factor, basis, lower=True)
+    lengths = jnp.diagonal(factor, axis1=1, axis2=2) * jnp.sqrt(jnp.maximum(variances, 0) + noise)
+    log_determinant = 2 * (jnp.log(lengths) + jnp.log(scale)).sum(1)
+    return _Factored(pivot, offset, whitener / scale[:, None], log_determinant, total[:, 0] > 0)
 
 
 def _second_moments(points: Array, weights: Array, basis: Array, blocks: Blocks) -> Array:
@@ -158,16 +174,18 @@ def _leave_one_out(
     shares: Array,
     whitened_ridge: Array,
     eigen: tuple[Array, Array],
-    value: Array,
     whitened: Array,
     rows: Array,
-) -> Array:
+) -> tuple[Array, Array, Array]:
     """Drops each query's own row, of weight `p`, from its class by the Sherman-Morrison formula.
 
     Renormalising the class would inflate the ridge, so it is first shrunk by `1 - p`: the
     quadratic form is that of `inv(I - p * whitened_ridge)`, which one eigenbasis gives for any `p`.
+
+    Returns:
+        The squared distances, the changes in the log determinants, and where no row is left.
     """
-    own = jnp.arange(len(value))[:, None] == labels[rows]
+    own = jnp.arange(len(whitened))[:, None] == labels[rows]
     alone = shares[rows] >= 1
     p = jnp.where(alone, 0, shares[rows])
     levels, axes = eigen
@@ -177,4 +195,8 @@ def _leave_one_out(
     applied = solution - p[:, None] * einsum("cij,cqj->cqi", whitened_ridge, solution)
     form = (solution * (2 * whitened - applied)).sum(-1)
     slack = jnp.maximum(1 - p - p * form, _floor(p.dtype))
-    return jnp.where(own, jnp.where(alone, 0, slack / ((1 - p) * (1 + form))), value)
+    levels = einsum("cij,cik,ckj->cj", axes, whitened_ridge, axes)  # Again, with derivatives.
+    change = jnp.log1p(-p[:, None] * levels[:, None]).sum(-1) + jnp.log(slack)
+    change -= (whitened.shape[-1] + 1) * jnp.log1p(-p)
+    squares = jnp.where(own, form / slack, jnp.square(whitened).sum(-1))
+    return squares, jnp.where(own, change, 0), own & alone

@@ -18,7 +18,7 @@ from optlik_jax._src.core.numerics import (
 from optlik_jax._src.core.pytree import assign, static
 from optlik_jax._src.core.tiling import map_tiles
 from optlik_jax._src.data.samples import Samples, blocks_of, coordinates
-from optlik_jax._src.methods.base import Batch
+from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.distance_based import BallMethod, per_class
 from optlik_jax._src.metrics.base import GroundMetric
 from optlik_jax._src.metrics.norms import L1
@@ -118,10 +118,7 @@ class Wasserstein(BallMethod, saved_as="Wasserstein"):
     def at_radii(self, samples: Samples, prepared: Any, batch: Batch, radii: Array) -> Array:
         if prepared is None:
             return super().at_radii(samples, prepared, batch, radii)
-        values = lax.map(
-            lambda r: self.with_radius(r).evaluate(samples, prepared, batch, True), radii
-        )
-        return values.swapaxes(0, 1)
+        return Method.at_radii(self, samples, prepared, batch, radii)
 
     def support(self, samples: Samples, prepared: Any, batch: Batch, k: int) -> tuple[Array, Array]:
         def from_every_row(batch: Batch) -> tuple[Array, Array]:

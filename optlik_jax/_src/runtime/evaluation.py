@@ -11,6 +11,7 @@ from jax import Array, lax
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import Backend
 from optlik_jax._src.core.numerics import nan_where
+from optlik_jax._src.core.primitive import not_on_tpu_if_wide
 from optlik_jax._src.core.pytree import Pytree, assign, replace
 from optlik_jax._src.data.samples import Samples, are_valid, blocks_of, coordinates
 from optlik_jax._src.methods.base import Batch, Method
@@ -55,7 +56,9 @@ def apply(model: Likelihood, function: Callable[[Samples, Any, Batch], Any], bat
     found = model.preparation
     if found is None or dtype != model.samples.points.dtype:
         found = preparation_of(model.method, samples, len(batch.x) >= _MANY_QUERIES)
-    results = function(samples, found.by_method, batch._replace(x=batch.x.astype(dtype)))
+    results = function(
+        samples, found.by_method, batch._replace(x=not_on_tpu_if_wide(batch.x.astype(dtype)))
+    )
     return jax.tree.map(lambda r: checks.nan_unless(found.valid, r) if _is_float(r) else r, results)
 
 

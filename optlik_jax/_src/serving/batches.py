@@ -14,8 +14,8 @@ from optlik_jax._src.data import frames, queries
 from optlik_jax._src.data.samples import num_features
 from optlik_jax._src.inference.classifier import (
     Classifier,
+    as_classifier,
     cached_form,
-    check_classifier,
     probabilities,
 )
 from optlik_jax._src.runtime.calls import for_concrete, read_queries
@@ -38,7 +38,7 @@ def predict_batches(
     read and sent while the device works on the last.
 
     Args:
-        clf: a `Classifier`, sharded or not.
+        clf: a `Classifier`, sharded or not, or a fitted estimator.
         x: a `[Q, m]` array, memory-mapped or sparse, a DataFrame, or an iterable of such batches.
         batch_size: the rows computed at once. The default depends on the model's size.
         out: a float `[Q, C]` array to fill, perhaps memory-mapped. If a batch is bad, or the
@@ -53,7 +53,7 @@ def predict_batches(
         >>> ol.predict_batches(clf, (np.zeros((rows, 1)) for rows in (3, 1, 5))).shape
         (9, 2)
     """
-    check_classifier(clf)
+    clf = as_classifier(clf)
     x = _as_array_or_batches(clf, x)
     total = x.shape[0] if hasattr(x, "shape") else None
     size = _batch_size(clf, batch_size, total)

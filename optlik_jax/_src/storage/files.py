@@ -26,10 +26,10 @@ def save(path: File, clf: Any) -> None:
 
     Args:
         path: a path, used exactly as given, or a file that is open in binary mode.
-        clf: a `Classifier`, or a fitted `OptimisticClassifier`.
+        clf: a `Classifier`, a `Conformal`, or a fitted `OptimisticClassifier`.
     """
-    if _is_estimator(clf):
-        saved_as, fields = nodes.ESTIMATOR, clf.saved_fields()
+    if _holds_classifier(clf):
+        saved_as, fields = clf.saved_as, clf.saved_fields()
         fields["classifier"] = _storable(fields["classifier"])
     else:
         saved_as, fields = "Classifier", _storable(clf).saved_fields()
@@ -43,7 +43,7 @@ def save(path: File, clf: Any) -> None:
 
 
 def load(path: File, *, fn: Callable[..., Any] | None = None, allow_narrowing: bool = False) -> Any:
-    """Reads the classifier or estimator that `save` wrote, in this release or an earlier one.
+    """Reads the model that `save` wrote, in this release or an earlier one.
 
     Args:
         path: a path, or a file that is open in binary mode.
@@ -66,7 +66,7 @@ def load(path: File, *, fn: Callable[..., Any] | None = None, allow_narrowing: b
     try:
         with np.errstate(all="ignore"):
             clf = nodes.Reader(version, arrays, fn).decode(model)
-        if not _is_estimator(clf):
+        if not _holds_classifier(clf):
             check_classifier(clf)
     except nodes.FunctionNeeded as needed:
         raise ValueError(
@@ -78,8 +78,8 @@ def load(path: File, *, fn: Callable[..., Any] | None = None, allow_narrowing: b
     return clf
 
 
-def _is_estimator(clf: Any) -> bool:
-    return getattr(type(clf), "saved_as", None) == nodes.ESTIMATOR
+def _holds_classifier(model: Any) -> bool:
+    return getattr(type(model), "saved_as", None) in (nodes.ESTIMATOR, "Conformal")
 
 
 def _storable(clf: Classifier) -> Classifier:

@@ -6,11 +6,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from optlik_jax._src.data import precision
+from optlik_jax._src.data.labels import Classes
+from optlik_jax._src.data.samples import num_features
 from optlik_jax._src.metrics.columns import Columns
 
 Fields: TypeAlias = dict[str, Any]
 
-VERSION = 2
+VERSION = 3
 
 
 def migrated(name: str, fields: Fields, version: int) -> Fields:
@@ -54,7 +56,20 @@ def _tabular_1(fields: Fields) -> Fields:
     return fields | {"widths": None, "landmarks": None, "mixing": None}
 
 
+def _samples_2(fields: Fields) -> Fields:
+    """Classes had no labels."""
+    return fields | {"classes": None}
+
+
+def _estimator_2(fields: Fields) -> Fields:
+    """It kept its labels in two fields, and each of its columns was one feature."""
+    classes = Classes(tuple(fields.pop("classes")), fields.pop("classes_dtype"))
+    return fields | {"classes": classes, "num_columns": num_features(fields["classifier"].samples)}
+
+
 _STEPS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (1, "Samples"): _samples_1,
     (1, "Tabular"): _tabular_1,
+    (2, "Samples"): _samples_2,
+    (2, "OptimisticClassifier"): _estimator_2,
 }

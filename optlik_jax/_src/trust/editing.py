@@ -1,13 +1,16 @@
-"""New rows and new classes for a classifier, with no refit."""
+"""Adds and removes a classifier's rows, with no refit."""
 
 from typing import Any
 
 import numpy as np
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.blocks import arrange
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data import queries, training_table
+from optlik_jax._src.data import queries
+from optlik_jax._src.data.labels import require_complete
+from optlik_jax._src.data.resizing import map_rows
 from optlik_jax._src.data.samples import (
     Samples,
     build,
@@ -16,21 +19,23 @@ from optlik_jax._src.data.samples import (
     host_points,
     require_unsharded,
 )
-from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.inference.classifier import (
+    Classifier,
+    as_classifier,
+    same_kind_as,
+)
 
 
-def add_samples(
-    clf: Classifier, x: Any, y: ArrayLike, *, weights: ArrayLike | None = None
-) -> Classifier:
+def add_samples(clf: Any, x: Any, y: ArrayLike, *, weights: ArrayLike | None = None) -> Any:
     """A classifier that also holds these rows. The metric and the temperature stay as they are.
 
     Each class's prior grows with its weight, and old classes keep their radii. A new class takes
     the geometric mean of the old radii, and a prior that treats its samples like theirs.
 
     Args:
-        clf: the classifier, which is not changed.
+        clf: a classifier or a fitted estimator, which is not changed. The result is of its kind.
         x: new rows, or one row, in any form that it takes. A category may bring new levels.
-        y: their labels. Those from `C` upward make new classes.
+        y: their labels. New ones make new classes, whose columns follow the old ones.
         weights: on the scale of the old ones. The default is 1 for each row.
 
     Example:
@@ -38,7 +43,7 @@ def add_samples(
         >>> print(ol.add_samples(clf, [9.0], [2]).predict([0.5, 8.0]))
         [0 2]
     """
-    check_classifier(clf)
+    model, clf = clf, as_classifier(clf)
     require_unsharded(clf.samples)
     if checks.is_traced((clf, x, y, weights)):
         raise TypeError("An argument is traced. Call add_samples outside jit, grad and vmap.")
@@ -48,9 +53,9 @@ def add_samples(
     rows = np.asarray(queries.encoded(old, x))
     if rows.ndim > old.points.ndim:
         raise ValueError(f"x must be one row or a table of rows, got shape {rows.shape}.")
-    rows, y = rows.reshape(-1, *old.points.shape[1:]), np.atleast_1d(y)
+    rows, y = rows.reshape(-1, *old.points.shape[1:]), [y] if np.ndim(y) == 0 else y
     if len(rows) == len(y) == 0:
-        return clf
+        return model
     usable = (
         (~np.isinf(rows) if clf.method.takes_gaps() else np.isfinite(rows))
         .reshape(len(rows), -1)
@@ -58,9 +63,13 @@ def add_samples(
     )
     if not usable.all():
         raise ValueError(
-            f"Row {usable.argmin()} of x holds infinity, or a gap that this model does not take."
+            f"Row {usable.argmin()} of x holds infinity, or a missing value that this "
+            "model does not take."
         )
-    training_table.require_labels(y, "y")
+    require_complete(y, "y")
+    if old.classes is not None:
+        old = replace(old, classes=(classes := old.classes.extended(y, "y")))
+        y = classes.positions(y, "y")
     labels, num_classes = checked_labels(y, len(rows), None)
     num_classes = max(num_classes, old.num_classes)
     weights = (
@@ -82,9 +91,51 @@ def add_samples(
         gaps=True,
         dtype=old.points.dtype,
     )
-    return _grown(
-        clf, replace(samples, schema=old.schema), np.bincount(labels, weights, num_classes)
-    )
+    samples = replace(samples, schema=old.schema, classes=old.classes)
+    return same_kind_as(model, _grown(clf, samples, np.bincount(labels, weights, num_classes)))
+
+
+def remove_samples(model: Any, rows: ArrayLike) -> Any:
+    """A model without some of its samples. The method and the temperature stay as they are.
+
+    Each class's prior shrinks with its weight. A class may become empty, and then keeps its column,
+    with probability 0. A learned metric was still fitted to the removed rows, and may hold some as
+    landmarks, so only a new `fit` forgets a row wholly.
+
+    Args:
+        model: a classifier or a fitted estimator, which is not changed. The result is of its kind.
+        rows: positions among the samples, as `support` gives them, or `[N]` booleans. The rows that
+            remain close up, in their order.
+
+    Example:
+        >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 3.0, 4.0], [0, 0, 1]))
+        >>> print(clf.predict(2.9), ol.remove_samples(clf, [1]).predict(2.9))
+        0 1
+    """
+    clf = as_classifier(model)
+    require_unsharded(old := clf.samples)
+    if checks.is_traced((clf, rows)):
+        raise TypeError("An argument is traced. Call remove_samples outside jit, grad and vmap.")
+    rows, is_kept = np.asarray(rows), np.ones(len(old.points), bool)
+    if rows.dtype == bool and rows.shape == is_kept.shape:
+        rows = np.flatnonzero(rows)
+    if rows.size and rows.dtype.kind not in "iu":
+        raise TypeError(
+            f"rows must be positions, or one boolean for each sample, got {rows.dtype}."
+        )
+    rule = f"positions from 0 to {len(is_kept) - 1}, without the -1 that pads support"
+    checks.require((rows >= 0) & (rows < len(is_kept)), rows, "rows", rule)
+    is_kept[rows.astype(int)] = False
+
+    labels, weights = np.asarray(old.labels), np.asarray(old.weights, np.float64)
+    before, after = (np.bincount(labels, w, old.num_classes) for w in (weights, weights * is_kept))
+    prior = np.asarray(clf.prior) * np.where(before > 0, after / (before + (before == 0)), 1)
+    if not (prior * after).any():
+        raise ValueError("rows holds every sample that has weight. Leave at least one.")
+    samples = map_rows(lambda array: checks.to_device(np.asarray(array)[is_kept]), old)
+    samples = replace(samples, blocks=arrange(labels[is_kept], old.num_classes))
+    prior = (prior / prior.sum()).astype(clf.prior.dtype)
+    return same_kind_as(model, Classifier(clf.method, samples, prior, clf.temperature))
 
 
 def _grown(clf: Classifier, samples: Samples, added: np.ndarray) -> Classifier:

@@ -8,7 +8,7 @@ from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.data.samples import require_unsharded
-from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.inference.classifier import Classifier, as_classifier
 from optlik_jax._src.methods.base import Batch
 from optlik_jax._src.runtime import cache, calls, evaluation
 from optlik_jax._src.runtime.evaluation import Likelihood
@@ -43,7 +43,7 @@ def support(clf: Classifier, x: Any, k: int = 5) -> Support:
         >>> print(rows[0], masses[0], rows[1], masses[1])
         [1 0] [0.5  0.25] [ 2 -1] [0.05 0.  ]
     """
-    check_classifier(clf)
+    clf = as_classifier(clf)
     require_unsharded(clf.samples)
     k, x = checks.as_count(k, "k"), calls.read_queries(clf.method, clf.samples, x)
     return calls.over_queries(_finder(k), cache.prepared_likelihood(clf.method, clf.samples), x)

@@ -1,7 +1,8 @@
 """Split conformal prediction: sets of classes that hold the true one, and p-values for novelty."""
 
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,9 +11,13 @@ from optlik_jax._src.core import checks
 from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import nan_where, with_usual_promotion
 from optlik_jax._src.core.pytree import Pytree, assign, replace
-from optlik_jax._src.data import training_table
-from optlik_jax._src.data.samples import checked_labels
-from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.data.samples import class_numbers
+from optlik_jax._src.inference.classifier import (
+    Classifier,
+    as_classifier,
+    check_classifier,
+    require_posteriors,
+)
 from optlik_jax._src.methods.wasserstein import Wasserstein
 
 # At this radius only the nearest sample moves, so the likelihood is the radius over its distance.
@@ -28,7 +33,8 @@ class Conformal(Pytree, saved_as="Conformal"):
 
     Attributes:
         classifier: the classifier.
-        log_odds: `[n]`, sorted: those of each calibration row's true class.
+        log_odds: `[n]`, sorted: those of each calibration row's true class. If each class
+            is calibrated alone, they are `[C, most]`, padded with NaN.
         typicality: `[n]`, sorted: how near each is to the samples.
     """
 
@@ -44,8 +50,25 @@ class Conformal(Pytree, saved_as="Conformal"):
             typicality=checks.to_device(typicality),
         )
 
+    @classmethod
+    def from_saved(cls, fields: dict[str, Any]) -> Self:
+        clf, log_odds, typicality = (
+            fields[name] for name in ("classifier", "log_odds", "typicality")
+        )
+        check_classifier(clf)
+        fits = log_odds.shape == typicality.shape or log_odds.shape[:-1] == (
+            clf.samples.num_classes,
+        )
+        are_sorted = all(
+            a.dtype.kind == "f" and np.array_equal(a, np.sort(a), equal_nan=True)
+            for a in (log_odds, typicality)
+        )
+        if not (fits and typicality.ndim == 1 and are_sorted):
+            raise ValueError("The calibration scores do not fit the classifier.")
+        return cls(**fields)
+
     def __repr__(self) -> str:
-        return f"Conformal({self.classifier}, {np.shape(self.log_odds)} calibration rows)"
+        return f"Conformal({self.classifier}, {np.shape(self.typicality)} calibration rows)"
 
     @with_usual_promotion
     def predict_set(self, x: Any, alpha: ArrayLike = 0.1) -> Array:
@@ -65,7 +88,10 @@ class Conformal(Pytree, saved_as="Conformal"):
             self.classifier.logits(x), self.log_odds, alpha
         )
         log_odds = _log_odds(xp, logits)
-        ruled_out = _rank(xp, scores, log_odds) <= alpha * (len(scores) + 1)
+        ranks = (
+            _rank(xp, scores, log_odds) if scores.ndim == 1 else _own_ranks(xp, scores, log_odds)
+        )
+        ruled_out = ranks <= alpha * ((~xp.isnan(scores)).sum(-1) + 1).astype(alpha.dtype)
         return checks.to_device(~(ruled_out & ~xp.isnan(log_odds) & (alpha < 1)))
 
     @with_usual_promotion
@@ -85,13 +111,15 @@ class Conformal(Pytree, saved_as="Conformal"):
         return checks.to_device(np.where(np.isnan(typicality), np.nan, p))
 
 
-def conformal(clf: Classifier, x: Any, y: ArrayLike) -> Conformal:
+def conformal(clf: Any, x: Any, y: ArrayLike, per_class: bool = False) -> Conformal:
     """Calibrates prediction sets and a test for novelty, by split conformal prediction.
 
     Args:
-        clf: a classifier.
+        clf: a classifier, or a fitted estimator.
         x: `n` rows that it was not fitted or tuned on, in any form that it takes.
-        y: `[n]`, their classes.
+        y: `[n]`, their labels.
+        per_class: whether the sets cover the rows of each class at the chosen rate, and not only
+            all rows on average. A class with too few calibration rows is then in every set.
 
     Example:
         >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0, 5.0], [0, 0, 1, 1]))
@@ -100,7 +128,9 @@ def conformal(clf: Classifier, x: Any, y: ArrayLike) -> Conformal:
         [[ True False]
          [ True  True]] 0.125
     """
-    check_classifier(clf)
+    clf = as_classifier(clf)
+    if per_class not in (True, False):
+        raise TypeError(f"per_class must be True or False, got {per_class!r}.")
     if checks.is_traced((x, y)) or checks.has_tracer(clf):
         raise TypeError(
             "An argument is traced. Call conformal outside jit, and its methods inside."
@@ -108,15 +138,15 @@ def conformal(clf: Classifier, x: Any, y: ArrayLike) -> Conformal:
     logits = np.asarray(clf.logits(x))
     if logits.ndim != 2 or not len(logits):
         raise ValueError(f"x must be a table with at least one row, got shape {np.shape(x)}.")
-    if (unusable := np.isnan(logits).any(1)).any():
-        raise ValueError(
-            f"Row {unusable.argmax()} of x has no posterior: it holds infinity, or a gap that this "
-            "model does not take."
-        )
-    training_table.require_labels(y, "y")
-    labels = checked_labels(y, *logits.shape)[0]
+    require_posteriors(~np.isnan(logits).any(1), "x")
+    labels = class_numbers(clf.samples, y, len(logits))
     log_odds = _log_odds(np, logits)[np.arange(len(labels)), labels]
     typicality = _typicality(np, np.asarray(_nearness(clf).logits(x)))
+    if per_class:
+        counts = np.bincount(labels, minlength=logits.shape[1])
+        table = np.full((len(counts), counts.max()), np.nan, log_odds.dtype)
+        table[np.arange(counts.max()) < counts[:, None]] = log_odds[np.argsort(labels)]
+        log_odds = table
     return Conformal(clf, np.sort(log_odds), np.sort(typicality))
 
 
@@ -151,6 +181,13 @@ def _log_odds(xp: Any, logits: Any) -> Any:
 def _rank(xp: Any, scores: Any, new: Any) -> Any:
     """How many rows score no higher than a new one, itself included."""
     return 1 + xp.searchsorted(scores, new + _ROUNDING, side="right")
+
+
+def _own_ranks(xp: Any, scores: Any, new: Any) -> Any:
+    """`_rank` of `[..., C]` scores, each among those of its own class. NaN sorts last."""
+    if xp is jnp:
+        return jax.vmap(lambda own, new: _rank(jnp, own, new), (0, -1), -1)(scores, new)
+    return np.stack([_rank(np, own, new[..., c]) for c, own in enumerate(scores)], -1)
 
 
 def _on_host_if_known(*arrays: Any) -> tuple[Any, tuple[Any, ...]]:

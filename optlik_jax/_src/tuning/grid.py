@@ -20,8 +20,7 @@ from optlik_jax._src.data.samples import (
     unnamed,
 )
 from optlik_jax._src.inference.classifier import Classifier, check_classifier
-from optlik_jax._src.methods.base import Batch
-from optlik_jax._src.methods.distance_based import DistanceMethod
+from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.runtime.evaluation import Likelihood, apply
 from optlik_jax._src.tuning.scores import SCORES
 
@@ -78,7 +77,7 @@ def grid_search(
     require_unsharded(clf.samples)
     checks.require_option(score, "score", SCORES)
     method, samples = clf.method, clf.samples
-    if not isinstance(method, DistanceMethod):
+    if method.radius_field is None:
         raise TypeError(f"{type(method).__name__} has no radius to search. Use tune instead.")
     if method.has_domain():
         require_offsets_fit(samples)
@@ -108,7 +107,7 @@ def grid_search(
     return GridResult(tuned, scores.reshape(shape), radii)
 
 
-def _checked_radii(method: DistanceMethod, radii: ArrayLike | None, features: int) -> np.ndarray:
+def _checked_radii(method: Method, radii: ArrayLike | None, features: int) -> np.ndarray:
     radii = method.paper_grid(_PAPER_STEPS, features) if radii is None else radii
     radii = np.asarray(checks.as_floats(radii, "radii"))
     if radii.ndim != 1 or radii.size == 0:

@@ -14,7 +14,12 @@ from optlik_jax._src.core.checks import ArrayLike
 from optlik_jax._src.core.numerics import jit
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data import queries
-from optlik_jax._src.data.samples import Samples, checked_labels, host_points
+from optlik_jax._src.data.samples import (
+    Samples,
+    class_numbers,
+    host_points,
+    unnamed,
+)
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, to_logits
 from optlik_jax._src.methods.base import Batch
 from optlik_jax._src.runtime.calls import read_queries
@@ -173,7 +178,10 @@ def validation_rows(clf: Classifier, validation: Samples | tuple[ArrayLike, Arra
     usable = (~np.isinf(x) if clf.method.takes_gaps() else np.isfinite(x)).all(1)
     if not usable.all():
         raise ValueError(f"validation must be finite, but row {usable.argmin()} is not.")
-    labels = checked_labels(labels, len(x), samples.num_classes)[0]
+    own_names = validation.classes if isinstance(validation, Samples) else samples.classes
+    if isinstance(validation, Samples) and own_names is not None:
+        labels = own_names.array()[np.asarray(labels)]
+    labels = class_numbers(samples if own_names else unnamed(samples), labels, len(x))
     weights = np.ones(len(x)) if weights is None else weights
     known = np.isin(labels, np.asarray(samples.labels)[np.asarray(samples.weights) > 0])
     return _normalised(Rows(x, labels, weights, None).take(np.flatnonzero((weights > 0) & known)))

@@ -58,7 +58,8 @@ def typical(distances: Any) -> float:
 def typical_distance(clf: PreparedClassifier, x: np.ndarray) -> float:
     """`typical` for these rows under the classifier's metric."""
     metric, origin = clf.method.ground_metric(), clf.samples.origin
-    assert metric is not None
+    if metric is None:  # A divergence between Gaussians grows with the number of features.
+        return float(x.shape[1])
     return typical(_pairwise(metric, some_rows(x), origin))
 
 

@@ -5,6 +5,7 @@ import functools
 import importlib.util
 import os
 import platform
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,7 +48,17 @@ def load() -> Status:
         handler = ctypes.CDLL(str(folder / f"lib{name}.so")).optlik_handler
     except OSError as error:
         return Status(None, f"it does not load ({error})")
-    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+    try:
+        # Before the back end starts, a registration only waits, and a refusal then stops the start.
+        jax.devices("cpu")
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+    except RuntimeError as error:
+        reason = (
+            f"this jaxlib refuses it ({error}). To build one that it accepts, install optlik_jax "
+            "again with pip's --force-reinstall --no-deps --no-cache-dir"
+        )
+        warnings.warn(f"optlik_jax runs without its CPU kernel, since {reason}.", stacklevel=2)
+        return Status(None, reason)
     return Status("neon" if platform.machine() in ("aarch64", "arm64") else name)
 
 

@@ -31,6 +31,9 @@ class Selection {
   std::vector<T> distances, weights;
   std::vector<int32_t> rows;
   bool weightless = false;  // Whether to keep rows of weight 0.
+  // With more candidates than this, it gives up, takes no others, and has no answer.
+  int64_t most_candidates = std::numeric_limits<int64_t>::max();
+  bool gave_up;
 
   // Without `all_ties`, it keeps only as many rows at the threshold as prove it.
   void start(T budget, const T* row_weights, int32_t left_out, bool all_ties) {
@@ -41,7 +44,7 @@ class Selection {
 
   void restart() {
     limit = squared_limit = std::numeric_limits<T>::quiet_NaN();
-    size = 0, stranded_ = 0, poisoned_ = false, tighten_at_ = kFirstTightening;
+    size = 0, stranded_ = 0, poisoned_ = gave_up = false, tighten_at_ = kFirstTightening;
     if (known_ < kInfinity) set_limit(known_);
     reserve();
   }
@@ -93,6 +96,7 @@ class Selection {
       }
       keep_up_to(high);
     }
+    if (size > most_candidates) gave_up = true, size = 0, limit = squared_limit = 0;
     tighten_at_ = std::max(kFirstTightening, 2 * size);
     reserve();
   }
@@ -147,7 +151,10 @@ class Selection {
     for (int64_t i = 0; i < size; ++i) std::tie(std::ignore, distances[i], rows[i]) = movers[i];
   }
 
-  void release() { distances = {}, weights = {}, rows = {}; }
+  // Assigning `{}` would keep the capacity.
+  void release() {
+    distances = std::vector<T>(), weights = std::vector<T>(), rows = std::vector<int32_t>();
+  }
 
  private:
   struct Sums {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <memory>
+#include <numeric>
 #include <optional>
 #include <vector>
 
@@ -99,10 +100,13 @@ class Solver {
     // Where all of a batch's rows would not fit, one query first shows how many move.
     bool fits = span.size() * kBlock * kBatch <= 4 * Worker<T>::kMostCandidates;
     int64_t most = fits ? kBatch : 1;
-    while (query < end) {
+    std::vector<int64_t> waiting(end - query);  // The next is last.
+    std::iota(waiting.rbegin(), waiting.rend(), query);
+    while (!waiting.empty()) {
       int64_t chosen[kBatch], largest = 1;
       int count = 0;
-      for (; query < end && count < most; ++query) {
+      for (; !waiting.empty() && count < most; waiting.pop_back()) {
+        query = waiting.back();
         T budget = budget_[query * groups_ + group];
         if (!(budget >= 0)) {
           write(query * groups_ + group, {}, nullptr);
@@ -111,11 +115,18 @@ class Solver {
         const T* weights = problem_.weights + (problem_.own_weights ? query * problem_.rows : 0);
         worker.selections[count].start(budget, weights, problem_.left_out[query],
                                        solution_.list_length > 0);
+        // The last batch says nothing sure about this one, so each query has a share of the memory.
+        worker.selections[count].most_candidates =
+            fits || most == 1 ? problem_.rows : Worker<T>::kMostCandidates / most;
         chosen[count++] = query;
       }
       worker.run(problem_, span, chosen, count);
       for (int i = 0; i < count; ++i) {
         Selection<T>& selection = worker.selections[i];
+        if (selection.gave_up) {
+          waiting.push_back(chosen[i]), largest = std::max(largest, 2 * selection.most_candidates);
+          continue;
+        }
         Cut<T> cut = selection.finish(worker.scratch);
         largest = std::max(largest, selection.size);
         if (solution_.ranked) selection.rank(cut, solution_.list_length);

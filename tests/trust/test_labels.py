@@ -1,0 +1,141 @@
+import io
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import blobs
+
+import optlik_jax as ol
+from optlik_jax import plot
+from optlik_jax.sklearn import OptimisticClassifier
+
+X, CODES = blobs(0, 120, 2, 2, separation=4)
+Y = np.array(["no", "yes"])[CODES]
+
+
+@pytest.fixture(scope="module")
+def clf():
+    return ol.fit(X, Y)
+
+
+@pytest.fixture(scope="module", params=["classifier", "estimator"])
+def model(request, clf):
+    return clf if request.param == "classifier" else OptimisticClassifier().fit(X, Y)
+
+
+def reloaded(model):
+    ol.save(file := io.BytesIO(), model)
+    return ol.load(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        list(Y),
+        pd.Series(Y, dtype="category"),
+        pl.Series(Y),
+        Y.astype("S"),
+        2 * CODES - 1,
+        CODES + 10**12,
+        np.array(["2024-01-01", "2025-01-01"], "M8[D]")[CODES],
+    ],
+)
+def test_labels_of_any_kind_come_back(clf, y):
+    fitted = reloaded(ol.fit(X, y))
+    assert_array_equal(fitted.classes, np.unique(np.asarray(y)))
+    assert_array_equal(fitted.predict(X), fitted.classes[np.asarray(clf.logits(X)).argmax(1)])
+
+
+def test_labels_outlast_everything_that_keeps_the_model(clf):
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("d",))
+    tuned = ol.tune(clf, validation=(X, Y), steps=2).classifier
+    others = (
+        tuned,
+        ol.shard(clf, mesh, samples="d"),
+        ol.prepare(clf),
+        pickle.loads(pickle.dumps(clf)),
+    )
+    for other in others:
+        assert other.classes.tolist() == ["no", "yes"]
+        assert np.mean(other.predict(X) == Y) > 0.95
+
+
+def test_errors_name_the_label(clf):
+    with pytest.raises(TypeError, match="logits"):
+        jax.jit(clf.predict)(X)
+    with pytest.raises(ValueError, match="Row 1 of x has no posterior"):
+        clf.predict([[0, 0], [np.inf, 0]])
+    with pytest.raises(ValueError, match="the label 'maybe'"):
+        ol.conformal(clf, X[:2], ["no", "maybe"])
+    with pytest.raises(ValueError, match="only one class, 'no'"):
+        ol.fit(X, ["no"] * 120)
+    with pytest.raises(TypeError, match="labels are like 'no'"):
+        ol.add_samples(clf, X[:1], [2])
+    with pytest.warns(UserWarning, match=r"\[' drop ', 'DROP', 'drop'\]"):
+        ol.fit(X, np.array(["drop", " drop ", "DROP"])[np.arange(120) % 3])
+
+
+def test_sparse_whole_numbers_keep_their_columns_and_warn(clf):
+    with pytest.warns(UserWarning, match=r"For 2 columns.*astype\(str\)"):
+        sparse = ol.fit(X, np.array([1001, 20050])[CODES])
+    assert_array_equal(sparse.classes, np.arange(20051))
+    assert_allclose(
+        sparse.predict_proba(X[:9])[:, [1001, 20050]], clf.predict_proba(X[:9]), atol=1e-5
+    )
+
+
+def test_every_function_takes_the_model_and_its_labels(model):
+    assert np.mean(ol.conformal(model, X, Y).predict_set(X)[np.arange(120), CODES]) >= 0.9
+    assert_array_equal(CODES[ol.support(model, X[:1], k=1).rows[0, :, 0]], [0, 1])
+    assert_allclose(ol.predict_batches(model, X), model.predict_proba(X), atol=1e-4)
+    legend = plot.decision_regions(model, resolution=5).get_legend_handles_labels()[1]
+    assert legend == ["no", "yes"]
+    grown = reloaded(ol.add_samples(model, [[40.0, 40.0]], ["maybe"]))
+    assert type(grown) is type(model)
+    assert ol.prepare(grown).classes.tolist() == ["no", "yes", "maybe"]
+    assert grown.predict([[40.0, 40.0]]).tolist() == ["maybe"]
+
+
+def test_removed_rows_leave_the_model_of_the_others(model):
+    smaller = reloaded(ol.remove_samples(model, np.arange(0, 120, 3)))
+    assert type(smaller) is type(model)
+    own, kept = getattr(smaller, "classifier_", smaller), np.arange(120) % 3 > 0
+    assert_array_equal(own.samples.points, X[kept])
+    built = ol.Classifier(own.method, ol.Samples(X[kept], CODES[kept]), own.prior, own.temperature)
+    assert_allclose(smaller.predict_proba(X), built.predict_proba(X), atol=1e-5)
+    assert set(ol.remove_samples(model, Y == "yes").predict(X)) == {"no"}
+    for rows, cause in ([-1], "pads support"), (np.arange(120), "at least one"):
+        with pytest.raises(ValueError, match=cause):
+            ol.remove_samples(model, rows)
+
+
+def test_a_default_prior_follows_the_remaining_rows():
+    def classifier(rows):
+        return ol.Classifier(ol.Wasserstein(0.3), ol.Samples(X[rows], CODES[rows]))
+
+    removed = ol.remove_samples(classifier(slice(None)), np.arange(50))
+    assert_allclose(removed.logits(X), classifier(slice(50, None)).logits(X), rtol=1e-5)
+
+
+def test_each_class_is_covered_and_one_without_enough_rows_is_in_every_set():
+    rng = np.random.default_rng(0)
+    y = 1 * (rng.random(12_000) < 0.06)
+    x = rng.normal(size=(12_000, 4)) + 0.8 * y[:, None]
+    samples = ol.Samples(x[:1000], y[:1000])
+    clf = ol.Classifier(ol.Wasserstein(0.2), samples, temperature=0.3)
+
+    def coverage(per_class):
+        predictor = reloaded(ol.conformal(clf, x[1000:6000], y[1000:6000], per_class=per_class))
+        sets = np.asarray(predictor.predict_set(x[6000:]))
+        assert_array_equal(jax.jit(ol.Conformal.predict_set)(predictor, x[6000:6064]), sets[:64])
+        return [sets[y[6000:] == c, c].mean() for c in (0, 1)]
+
+    assert coverage(False)[1] < 0.2
+    assert_allclose(coverage(True), 0.9, atol=0.05)
+    few = np.r_[np.flatnonzero(y == 0)[-100:], np.flatnonzero(y == 1)[-8:]]
+    sets = ol.conformal(clf, x[few], y[few], per_class=True).predict_set(x[:300])
+    assert sets.all(0).tolist() == [False, True]
