@@ -37,8 +37,8 @@ def main(model=MODEL):
     print(f"{SHOTS} titles for each of {', '.join(SUBJECTS[:-1])}.")
     print(f"Right: {right[test & ~is_new].mean():.0%} of {(test & ~is_new).sum()} other titles.")
 
-    guard = ol.conformal(clf, x[calibration & ~is_new], y[calibration & ~is_new])
-    p = np.asarray(guard.p_value(x))
+    predictor = ol.conformal(clf, x[calibration & ~is_new], y[calibration & ~is_new])
+    p = np.asarray(predictor.p_value(x))
     known, unknown = np.mean(p[test & ~is_new] <= ALPHA), np.mean(p[is_new] <= ALPHA)
     auc = roc_auc_score(is_new[test | is_new], -p[test | is_new])
     print(f"\nAt p <= {ALPHA} it abstains on {known:.0%} of those, and on {unknown:.0%} of")
@@ -51,8 +51,8 @@ def main(model=MODEL):
     print(f"Right: {right[test & is_new].mean():.0%} of the rest, {right[test].mean():.0%} of all.")
 
     # A model that has changed has to be calibrated again.
-    guard = ol.conformal(clf, x[calibration], y[calibration])
-    sets = np.asarray(guard.predict_set(x, ALPHA))
+    predictor = ol.conformal(clf, x[calibration], y[calibration])
+    sets = np.asarray(predictor.predict_set(x, ALPHA))
     coverage, size = sets[test, y[test]].mean(), sets[test].sum(1).mean()
     print(f"Its sets hold the true subject for {coverage:.0%}, with a mean size of {size:.2f}.")
 

@@ -64,6 +64,10 @@ def likelihood_curves(
         samples: samples with one feature.
         x: `[Q]`, where to evaluate. The default spans the samples with a margin.
         ax: the axes to draw on.
+
+    Example:
+        >>> from optlik_jax import plot
+        >>> ax = plot.likelihood_curves(ol.Wasserstein(0.2), [0.0, 1.0, 4.0])
     """
     samples = as_samples(samples)
     points = _points(samples, 1, "likelihood_curves")[:, 0]
@@ -97,6 +101,12 @@ def decision_regions(clf: Classifier, *, resolution: int = 150, ax: Axes | None 
         clf: a classifier with two features.
         resolution: the grid points along each axis.
         ax: the axes to draw on.
+
+    Example:
+        >>> from optlik_jax import plot
+        >>> samples = ol.Samples([[0.0, 0.0], [1.0, 2.0], [4.0, 1.0]], [0, 0, 1])
+        >>> clf = ol.Classifier(ol.Wasserstein(0.1), samples)
+        >>> ax = plot.decision_regions(clf)
     """
     clf = as_classifier(clf)
     points = _points(clf.samples, 2, "decision_regions")
@@ -122,6 +132,11 @@ def tuning_history(result: TuneResult, *, ax: Axes | None = None) -> Axes:
     Args:
         result: what `tune` returned.
         ax: the axes to draw on.
+
+    Example:
+        >>> from optlik_jax import plot
+        >>> samples = ol.Samples([0.0, 1.0, 2.0, 4.0, 5.0, 6.0], [0, 0, 0, 1, 1, 1])
+        >>> ax = plot.tuning_history(ol.tune(ol.Classifier(ol.Wasserstein(1.0), samples), steps=20))
     """
     checks.require_instance(result, "result", TuneResult, "the result of ol.tune")
     losses, ax = result.losses, _axes(ax)
@@ -149,6 +164,10 @@ def reliability_diagram(
         label: the curve's name in the legend.
         ax: the axes to draw on. Call again with the same ones to compare classifiers.
         classes: `[C]`, the label of each column, as in `clf.classes`. The default is `0..C-1`.
+
+    Example:
+        >>> from optlik_jax import plot
+        >>> ax = plot.reliability_diagram([[0.9, 0.1], [0.4, 0.6], [0.2, 0.8]], [0, 0, 1], bins=2)
     """
     probabilities = np.asarray(checks.as_floats(probabilities, "probabilities"))
     if probabilities.ndim != 2 or probabilities.size == 0:
@@ -186,9 +205,15 @@ def supporting_samples(
         clf: a classifier whose method has `moved_mass`.
         x: one query, or a frame of one row.
         features: the positions or names of two features. With only one, the vertical axis is the
-            mass. A sample with a gap in either is not drawn.
+            mass. A sample with a missing value in either is not drawn.
         ax: the axes to draw on.
         k: the most samples of each class to join.
+
+    Example:
+        >>> from optlik_jax import plot
+        >>> samples = ol.Samples([[0.0, 0.0], [1.0, 2.0], [4.0, 1.0]], [0, 0, 1])
+        >>> clf = ol.Classifier(ol.Wasserstein(0.1), samples)
+        >>> ax = plot.supporting_samples(clf, [1.0, 1.0])
     """
     clf = as_classifier(clf)
     query = np.asarray(clf.encode(x))

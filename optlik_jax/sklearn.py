@@ -39,12 +39,12 @@ __all__ = ["OptimisticClassifier"]
 
 
 class OptimisticClassifier(ClassifierMixin, BaseEstimator):
-    """`optlik_jax.fit` as an estimator, for any labels, raw tables and pipelines.
+    """`optlik_jax.fit` as a scikit-learn estimator, for pipelines and cross-validation.
 
-    It takes gaps in any column.
+    It takes missing values in any column.
 
     Args:
-        method: as for `fit`. The default is `Wasserstein` with a metric made for tables.
+        method: as for `fit`. The default is `Wasserstein` with a learned metric.
         random_state: seeds the minibatches. The default is fixed, so runs repeat.
         categorical: the names or positions of columns whose numbers are codes.
         class_weight: `"balanced"`, or a dict from labels to factors on their rows' weights. Weights

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 
 import optlik_jax as ol
+from optlik_jax import plot
 from optlik_jax.sklearn import OptimisticClassifier
 
 ROOT = Path(__file__).parent.parent
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 DOCUMENTED = [getattr(ol, name) for name in ol.__all__] + [OptimisticClassifier]
+DOCUMENTED += [getattr(plot, name) for name in plot.__all__]
 
 
 @pytest.fixture(autouse=True)
@@ -28,11 +30,10 @@ def test_a_page_runs_and_its_links_lead_somewhere(name):
         assert (PAGES[name].parent / target).exists(), target
 
 
-@pytest.mark.parametrize(
-    "documented", [d for d in DOCUMENTED if ">>>" in d.__doc__], ids=lambda d: d.__name__
-)
-def test_a_docstring_example(documented):
+@pytest.mark.parametrize("documented", DOCUMENTED, ids=lambda d: d.__name__)
+def test_a_public_name_has_an_example_that_runs(documented):
     names = {"ol": ol, "jax": jax, "jnp": jax.numpy, "np": np}
     test = doctest.DocTestParser().get_doctest(documented.__doc__, names, "docstring", "", 0)
+    assert test.examples
     with np.printoptions(precision=4):
         assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed == 0

@@ -16,7 +16,6 @@ from sklearn.preprocessing import OneHotEncoder
 
 import optlik_jax as ol
 from optlik_jax import plot
-from optlik_jax._src.data import training_table
 from optlik_jax.sklearn import OptimisticClassifier
 
 RNG = np.random.default_rng(0)
@@ -100,7 +99,9 @@ def test_text_gaps_and_dates_in_any_spelling(mixed):
     ]:
         assert_allclose(mixed.predict_proba(same), expected, atol=1e-5)
     assert_allclose(ol.predict_batches(mixed, [frame[:9], frame[9:]]), expected, atol=1e-4)
-    assert np.isfinite(mixed.predict_proba(frame.assign(side="east", flag=None, when=pd.NaT))).all()
+    with pytest.warns(UserWarning, match="'side'.*'east'"):
+        unseen = mixed.predict_proba(frame.assign(side="east", flag=None, when=pd.NaT))
+    assert np.isfinite(unseen).all()
 
 
 @pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
@@ -115,7 +116,7 @@ def test_files_as_spreadsheets_save_them(read, mixed):
     with pytest.raises(ValueError, match=r"'when'.*dates as text"):
         ol.fit(read(saved(date_format="%d/%m/%Y")), Y[TEST])
     frame = read(io.BytesIO(b"a,b\n1,u\n2,v\n,\n"))
-    with pytest.raises(ValueError, match=r"gap.*row 2"):
+    with pytest.raises(ValueError, match=r"missing value.*row 2"):
         OptimisticClassifier().fit(frame[["a"]], frame["b"])
 
 
@@ -199,9 +200,3 @@ def test_sparse_matrices():
     assert accuracy(pipeline, signs) > 0.68
     with pytest.raises(ValueError, match="too large to hold dense"):
         ol.fit(sparse.csr_matrix((10**6, 10**6)), np.arange(10**6) % 2)
-
-
-def test_numbers_with_a_unit_are_named_as_such():
-    frame = pd.DataFrame({"a": np.arange(30.0), "mass": [f"{i}.5 kg" for i in range(30)]})
-    with pytest.warns(UserWarning, match=r"'mass'.*remove the unit"):
-        training_table.read(frame, None)

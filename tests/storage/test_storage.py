@@ -74,12 +74,12 @@ def test_truncated_damaged_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="truncated or damaged"):
             ol.load(path)
 
-    newer = str(arrays["header"]).replace('"version": 2', '"version": 3')
+    newer = str(arrays["header"]).replace('"version": 3', '"version": 99')
     for write, message in [
         (lambda: path.write_text("a,b\n1,2\n"), "not a model"),
         (lambda: np.savez(path, x=POINTS), "not a model"),
         (lambda: np.savez(path, header=np.array([{}], object)), "not a model"),
-        (lambda: np.savez(path, **arrays | {"header": newer}), "version 3.*Upgrade"),
+        (lambda: np.savez(path, **arrays | {"header": newer}), "version 99.*Upgrade"),
         (lambda: np.savez(path, header=arrays["header"]), "damaged"),
     ]:
         write()

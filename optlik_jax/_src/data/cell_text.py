@@ -13,7 +13,7 @@ _TIME = re.compile(
     r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?:\s?([ap])\.?m\.?)?", re.IGNORECASE
 )
 _QUANTITY = re.compile(
-    r"(?P<sign>[+-]?)(?P<symbol>(?:[a-z]{0,2}[$€£¥₹])?) ?(?P<digits>[+-]?[\d.,]*\d) ?"
+    r"(?P<sign>[+-]?)(?P<symbol>(?:[^\W\d]{0,2}[$€£¥₹])?) ?(?P<digits>[+-]?[\d.,]*\d) ?"
     r"(?P<unit>(?:(?:[^\W\d]|[%‰°$€£¥₹])(?:[^\W\d]|/){0,7}[23]?)?)"
 )
 # After these a comma always separates thousands.

@@ -230,7 +230,7 @@ def _as_values(values: np.ndarray, where: str, any_object: bool = False) -> np.n
             return str(value)
         raise TypeError(
             f"{where} holds a {type(value).__name__}. Each cell of the argument must be a string, "
-            "a number, a date or a gap."
+            "a number, a date or a missing value."
         )
 
     return np.fromiter(map(plain, values), object, len(values))

@@ -18,7 +18,7 @@ from optlik_jax._src.data.labels import Classes, require_complete
 from optlik_jax._src.data.precision import Recentring
 from optlik_jax._src.data.schema import Schema
 
-_ANY_LABELS = "ol.fit takes any labels, and the model that it makes keeps them."
+_ANY_LABELS = "ol.fit and OptimisticClassifier take any labels, and their models keep them."
 
 
 class Samples(Pytree, saved_as="Samples"):

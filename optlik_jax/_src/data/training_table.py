@@ -193,7 +193,7 @@ def _text_column(cells: Cells, where: str, distinct: set[Any]) -> Column:
             )
     stray = ""
     if len(distinct) - len(words) > max(2 * len(words), 10):
-        stray = f" Its cells are numbers, but for {words[:3]}: replace those, or read them as gaps."
+        stray = f" Its cells are numbers, but for {words[:3]}: replace those, or leave them empty."
     if mostly_distinct:
         message = f"{where} of x is left out, since its text is nearly all distinct, as ids are."
         warnings.warn(message + stray, stacklevel=2)

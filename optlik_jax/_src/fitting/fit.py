@@ -39,33 +39,34 @@ def fit(
     groups: ArrayLike | None = None,
     allow_missing: bool | None = None,
 ) -> Classifier:
-    """Fits a classifier to a raw table, with no preprocessing and no settings.
+    """Fits a classifier to a raw table or to embeddings, with no preprocessing and no settings.
 
-    It learns a metric, a radius for each class, the temperature and the prior, by gradient descent
-    on the log loss of rows that are held out.
+    It learns a metric, the radii, the temperature and the prior from the log loss of rows that it
+    holds out. The data decides which kind of metric it learns.
 
     Args:
-        x: a pandas or Polars DataFrame of numbers, text, categories and dates. Or `[N, m]` or `[N]`
-            numbers in any units, dense or sparse, with NaN for gaps.
-        y: `[N]`, whole numbers in `0..C-1`, with at least two classes.
+        x: a pandas or Polars DataFrame of numbers, text, categories, dates and vectors. Or `[N, m]`
+            or `[N]` numbers in any units, dense or sparse, with NaN for missing values.
+        y: `[N]` labels of at least two classes. The model keeps them, sorted, as `classes`. Whole
+            numbers from 0 up are taken as column numbers, so there are `max(y) + 1` columns.
         method: a method whose kind and metric are kept, and whose parameters are learned. The
-            default is `Wasserstein` with a metric made for tables.
+            default is `Wasserstein` with a learned metric.
         weights: `[N]`, non-negative.
         key: a JAX random key for the minibatches. The default is fixed, so runs repeat.
         progress: whether to show a progress bar. The default is to, on a terminal.
         categorical: the names or positions of columns whose numbers are codes.
         groups: `[N]`. Rows of one group, such as one patient's visits, are held out together.
-        allow_missing: whether the model takes gaps. The default is that it does if `x` has a gap
-            or text. Otherwise a query with a gap gets NaN.
+        allow_missing: whether the model takes missing values. By default it does if `x` has text or
+            a missing value. Otherwise a query with a missing value gets NaN.
 
     Returns:
         A `Classifier` that holds the rows in their order, and takes queries in the form of `x`.
 
     Example:
         >>> x = np.array([[1.0, 900], [1.2, 100], [0.9, 500], [3.0, 800], [3.3, 200], [2.9, 400]])
-        >>> clf = ol.fit(x, [0, 0, 0, 1, 1, 1])
+        >>> clf = ol.fit(x, ["no", "no", "no", "yes", "yes", "yes"])
         >>> print(clf.predict([[1.1, 300], [3.1, 300]]))
-        [0 1]
+        ['no' 'yes']
     """
     if checks.is_traced((x, y, weights, groups)):
         raise TypeError("x, y or weights is traced. Call fit outside jit, grad and vmap.")

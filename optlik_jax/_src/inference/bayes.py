@@ -26,7 +26,12 @@ def posterior(log_likelihood: ArrayLike, prior: ArrayLike | None = None) -> Arra
 
 
 def log_posterior(log_likelihood: ArrayLike, prior: ArrayLike | None = None) -> Array:
-    """The logarithm of `posterior`, accurate for very small probabilities."""
+    """The logarithm of `posterior`, accurate for very small probabilities.
+
+    Example:
+        >>> print(ol.log_posterior([0.0, -200.0]))
+        [   0. -200.]
+    """
     return _log_posterior(*_checked(log_likelihood, prior))
 
 

@@ -81,6 +81,10 @@ def light_tail_radius(
         a: the exponent of the tail, above 1.
         k1: a positive constant of the concentration inequality, which depends on the distribution.
         k2: its other positive constant.
+
+    Example:
+        >>> print(f"{ol.light_tail_radius(100, 0.05, dim=3, a=2, k1=1, k2=1):.4f}")
+        0.3106
     """
     if checks.as_count(dim, "dim") == 2:
         raise ValueError("Theorem 5.5 excludes dim=2. On a bounded space use wasserstein_radius.")

@@ -42,6 +42,11 @@ class JointSolution(NamedTuple):
         gap: the optimum lies between `value` and `value + gap`, up to rounding.
         steps: the Newton steps taken.
         converged: whether `gap` is at most `1e-4 * L` in float32, or `1e-7 * L` in float64.
+
+    Example:
+        >>> solution = ol.solve_joint(ol.Wasserstein(0.5), [0.0], [-1.0, 1.0])
+        >>> print(f"{solution.value:.2f}", solution.converged)
+        -2.77 True
     """
 
     value: Array

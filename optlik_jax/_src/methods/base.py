@@ -33,6 +33,10 @@ class Method(Pytree):
         radius_field: the field that `tune` and `grid_search` treat as the radius, if any.
         metric_field: the field that holds a metric which can be learned, if any.
         discrete: whether the method only asks if points are equal.
+
+    Example:
+        >>> isinstance(ol.Wasserstein(0.1), ol.Method)
+        True
     """
 
     radius_field: ClassVar[str | None] = None

@@ -59,6 +59,9 @@ def _nominal_mass(tile: Tile) -> tuple[Array, Array]:
 class KL(_Divergence, saved_as="KL"):
     """The Kullback-Leibler ball, `KL(samples || nu) <= radius` (Theorem 2.3).
 
+    Here and in the other divergences, `p` is the share of the samples that equal the query, and `q`
+    is the likelihood.
+
     `q` solves `p log(p / q) + (1 - p) log((1 - p) / (1 - q)) = radius`, and is `1 - exp(-radius)`
     off the support. Like every divergence it ignores distance, so it suits discrete data only.
 
@@ -81,6 +84,10 @@ class Hellinger(_Divergence, saved_as="Hellinger"):
 
     Args:
         radius: a scalar or `[C]`.
+
+    Example:
+        >>> print(ol.likelihood(ol.Hellinger(0.5), [0, 1], [7]))
+        [0.75]
     """
 
     def _mass(self, p: Array, radius: Array) -> Array:
@@ -98,6 +105,10 @@ class ChiSquared(_Divergence, saved_as="ChiSquared"):
 
     Args:
         radius: a scalar or `[C]`.
+
+    Example:
+        >>> print(ol.likelihood(ol.ChiSquared(1.0), [0, 1], [7]))
+        [0.5]
     """
 
     def _mass(self, p: Array, radius: Array) -> Array:
@@ -112,6 +123,10 @@ class TotalVariation(_Divergence, saved_as="TotalVariation"):
 
     Args:
         radius: a scalar or `[C]`.
+
+    Example:
+        >>> print(ol.likelihood(ol.TotalVariation(0.5), [0, 1], [7]))
+        [0.25]
     """
 
     def _mass(self, p: Array, radius: Array) -> Array:

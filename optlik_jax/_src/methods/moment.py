@@ -27,8 +27,8 @@ class _Factored(NamedTuple):
     pivot: Array  # [C, m]
     offset: Array  # [C, m]
     whitener: Array  # [C, m, m], whose Gram matrix is the inverse covariance
-    log_determinant: Array  # [C], of the covariance
     occupied: Array  # [C]
+    log_determinant: Any = None  # [C], of the covariance. Pickles of format 1 come without it.
 
 
 class MomentMethod(Method):
@@ -49,7 +49,7 @@ class MomentMethod(Method):
         return _factor(samples, self.ridge)
 
     def evaluate(self, samples: Samples, prepared: _Factored, batch: Batch, log: bool) -> Array:
-        pivot, offset, whitener, log_determinant, occupied = prepared
+        pivot, offset, whitener, occupied, log_determinant = prepared
         if batch.left_out is not None:
             without_row = _bind_leave_one_out(samples, whitener, self.ridge)
 
@@ -143,7 +143,7 @@ def _factor(samples: Samples, ridge: Array) -> _Factored:
     whitener = jax.scipy.linalg.solve_triangular(factor, basis, lower=True)
     lengths = jnp.diagonal(factor, axis1=1, axis2=2) * jnp.sqrt(jnp.maximum(variances, 0) + noise)
     log_determinant = 2 * (jnp.log(lengths) + jnp.log(scale)).sum(1)
-    return _Factored(pivot, offset, whitener / scale[:, None], log_determinant, total[:, 0] > 0)
+    return _Factored(pivot, offset, whitener / scale[:, None], total[:, 0] > 0, log_determinant)
 
 
 def _second_moments(points: Array, weights: Array, basis: Array, blocks: Blocks) -> Array:

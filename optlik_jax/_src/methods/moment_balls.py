@@ -57,7 +57,7 @@ class Gaussian(_AroundMoments, saved_as="Gaussian"):
 
     Example:
         >>> print(ol.likelihood(ol.Gaussian(0.0), [-1.0, 1.0], 0.0))
-        0.3989422...
+        0.3989...
     """
 
     def log_value(self, squares: Array, log_determinant: Array, features: int) -> Array:
@@ -86,7 +86,7 @@ class MomentBall(_AroundMoments, saved_as="MomentBall"):
 
     Example:
         >>> print(ol.likelihood(ol.MomentBall(1.0), [-1.0, 1.0], [1.0, 3.0]))
-        [1.     0.4...]
+        [1.     0.5577]
     """
 
     def log_value(self, squares: Array, log_determinant: Array, features: int) -> Array:

@@ -59,7 +59,7 @@ class Wasserstein(BallMethod, saved_as="Wasserstein"):
     Args:
         radius: a scalar or `[C]`, in the units of the metric.
         metric: the ground metric `d`.
-        solver: `"native"`, the compiled CPU kernel; `"sort"`, which sorts a certified shortlist; or
+        solver: `"native"`, the compiled CPU kernel; `"sort"`, which sorts the nearest samples; or
             `"search"`, which bisects. All are exact. `"auto"` takes the kernel on a CPU, or the
             search if it is not built, and sorts on a GPU or TPU.
 

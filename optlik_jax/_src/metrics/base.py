@@ -26,6 +26,10 @@ class GroundMetric(Pytree):
         tests_equality: whether it asks if numbers are equal, so that rounding can change it.
         sees_offsets: whether it may depend on more than the differences between rows.
         changes_only_scales: whether `changed` leaves the embedded rows and their index valid.
+
+    Example:
+        >>> isinstance(ol.L2(), ol.GroundMetric)
+        True
     """
 
     form: ClassVar[Form | None] = None

@@ -19,6 +19,11 @@ class Mahalanobis(GroundMetric, saved_as="Mahalanobis"):
 
     Args:
         factor: `[k, m]`. With `k < m` it also reduces the dimension.
+
+    Example:
+        >>> diagonal = ol.Mahalanobis([[1.0, 1.0]])
+        >>> print(ol.likelihood(ol.Wasserstein(1.0, diagonal), [[0.0, 0.0]], [[1.0, 3.0]]))
+        [0.25]
     """
 
     factor: Array

@@ -16,6 +16,11 @@ class L1(ScaledMetric, saved_as="L1"):
 
     Args:
         scale: `[m]`, multiplies each feature. The default is 1.
+
+    Example:
+        >>> method = ol.Wasserstein(1.0, ol.L1())  # The distance below is 7.
+        >>> print(ol.likelihood(method, [[0.0, 0.0]], [[3.0, 4.0]]))
+        [0.1429]
     """
 
     form: ClassVar[Form] = forms.L1
@@ -26,6 +31,11 @@ class L2(ScaledMetric, saved_as="L2"):
 
     Args:
         scale: `[m]`, multiplies each feature. The default is 1.
+
+    Example:
+        >>> method = ol.Wasserstein(1.0, ol.L2())  # The distance below is 5.
+        >>> print(ol.likelihood(method, [[0.0, 0.0]], [[3.0, 4.0]]))
+        [0.2]
     """
 
     form: ClassVar[Form] = forms.L2
@@ -36,6 +46,11 @@ class LInf(ScaledMetric, saved_as="LInf"):
 
     Args:
         scale: `[m]`, multiplies each feature. The default is 1.
+
+    Example:
+        >>> method = ol.Wasserstein(1.0, ol.LInf())  # The distance below is 4.
+        >>> print(ol.likelihood(method, [[0.0, 0.0]], [[3.0, 4.0]]))
+        [0.25]
     """
 
     form: ClassVar[Form] = forms.LINF
@@ -46,6 +61,11 @@ class Hamming(ScaledMetric, saved_as="Hamming"):
 
     Args:
         scale: `[m]`, the cost of a mismatch in each feature. The default is 1.
+
+    Example:
+        >>> method = ol.Wasserstein(1.0, ol.Hamming())  # The distance below is 2.
+        >>> print(ol.likelihood(method, [[0.0, 0.0]], [[3.0, 4.0]]))
+        [0.5]
     """
 
     form: ClassVar[Form] = forms.HAMMING

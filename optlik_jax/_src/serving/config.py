@@ -10,7 +10,12 @@ from optlik_jax._src.solvers.knapsack import library
 
 
 def show_config() -> None:
-    """Prints the versions, the devices, and the kernel's instruction set or why there is none."""
+    """Prints the versions, the devices, and the kernel's instruction set or why there is none.
+
+    Example:
+        >>> ol.show_config()
+        optlik_jax...
+    """
     print(f"optlik_jax {__version__} on Python {platform.python_version()}, {platform.machine()}")
     packages = "jax", "jaxlib", "numpy", "optax", "chex", "narwhals"
     print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages))

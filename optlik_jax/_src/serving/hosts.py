@@ -44,6 +44,12 @@ def shard_local(
         queries: a mesh axis within each process over which to split the queries.
         prior: `[C]`. The default is each class's share of the weight in all the processes.
         temperature: as for `Classifier`.
+
+    Example:
+        >>> own = ol.Samples([0.0, 1.0, 4.0], [0, 0, 1], num_classes=2)
+        >>> mesh = jax.sharding.Mesh(np.array(jax.devices()), ("hosts",))
+        >>> print(ol.shard_local(ol.Wasserstein(0.1), own, mesh, samples="hosts").predict([5.0]))
+        [1]
     """
     checks.require_instance(local_samples, "local_samples", Samples, "ol.Samples(points, labels)")
     query_axes, sample_axes = sharding.checked_axes(mesh, queries, samples)

@@ -27,6 +27,10 @@ def save(path: File, clf: Any) -> None:
     Args:
         path: a path, used exactly as given, or a file that is open in binary mode.
         clf: a `Classifier`, a `Conformal`, or a fitted `OptimisticClassifier`.
+
+    Example:
+        >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0], [0, 0, 1]))
+        >>> ol.save("model.npz", clf)
     """
     if _holds_classifier(clf):
         saved_as, fields = clf.saved_as, clf.saved_fields()

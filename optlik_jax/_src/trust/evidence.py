@@ -20,6 +20,11 @@ class Support(NamedTuple):
     Attributes:
         rows: `[..., C, k]`, positions among the classifier's samples, padded with -1.
         masses: `[..., C, k]`, what each gives to the query, largest first and padded with 0.
+
+    Example:
+        >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0], [0, 0, 1]))
+        >>> print(ol.support(clf, 0.9, k=1).rows[:, 0])
+        [1 2]
     """
 
     rows: Array

@@ -27,7 +27,7 @@ _ROUNDING = 1e-4
 
 
 class Conformal(Pytree, saved_as="Conformal"):
-    """A classifier with the scores of its calibration rows. `conformal` makes it.
+    """A conformal predictor: a classifier with its scores on held-out rows. `conformal` makes it.
 
     Its guarantees hold on average over new rows that are exchangeable with the calibration rows.
 
@@ -36,6 +36,12 @@ class Conformal(Pytree, saved_as="Conformal"):
         log_odds: `[n]`, sorted: those of each calibration row's true class. If each class
             is calibrated alone, they are `[C, most]`, padded with NaN.
         typicality: `[n]`, sorted: how near each is to the samples.
+
+    Example:
+        >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0], [0, 0, 1]))
+        >>> predictor = ol.conformal(clf, [0.3, 1.2, 4.4], [0, 0, 1])
+        >>> print(predictor.p_value([0.9, 50.0]))
+        [1.   0.25]
     """
 
     classifier: Classifier
@@ -72,7 +78,7 @@ class Conformal(Pytree, saved_as="Conformal"):
 
     @with_usual_promotion
     def predict_set(self, x: Any, alpha: ArrayLike = 0.1) -> Array:
-        """`[..., C]` booleans that hold the true class with probability `1 - alpha` at least.
+        """`[..., C]` booleans that mark the true class with probability at least `1 - alpha`.
 
         A set may be empty. It holds every class if there are fewer than `1 / alpha - 1` calibration
         rows, or if the query has no posterior.
@@ -96,9 +102,10 @@ class Conformal(Pytree, saved_as="Conformal"):
 
     @with_usual_promotion
     def p_value(self, x: Any) -> Array:
-        """`[...]`: small for a row unlike the samples; at most `a` with probability `a` at most.
+        """`[...]` p-values, which are small for rows that are unlike the samples.
 
-        It ranks the distance to the nearest sample among those of the calibration rows. It is at
+        An ordinary row gets `a` or less with probability at most `a`. The p-value ranks the row's
+        distance to its nearest sample among those of the `n` calibration rows. So it is at
         least `1 / (n + 1)`, and NaN for a query with no posterior.
         """
         xp, (logits, scores) = _on_host_if_known(
@@ -123,8 +130,9 @@ def conformal(clf: Any, x: Any, y: ArrayLike, per_class: bool = False) -> Confor
 
     Example:
         >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0, 5.0], [0, 0, 1, 1]))
-        >>> guard = ol.conformal(clf, [0.3, 0.5, 1.9, 2.6, 3.4, 4.4, 5.2], [0, 0, 0, 0, 1, 1, 1])
-        >>> print(guard.predict_set([0.2, 2.5], alpha=0.2), guard.p_value(50.0))
+        >>> x, y = [0.3, 0.5, 1.9, 2.6, 3.4, 4.4, 5.2], [0, 0, 0, 0, 1, 1, 1]
+        >>> predictor = ol.conformal(clf, x, y)
+        >>> print(predictor.predict_set([0.2, 2.5], alpha=0.2), predictor.p_value(50.0))
         [[ True False]
          [ True  True]] 0.125
     """

@@ -37,6 +37,12 @@ class GridResult(NamedTuple):
         scores: the mean score over the folds: `[R]` for a shared radius, and `[R] * C` for one
             per class, where `scores[i, j]` has `radii[i]` for class 0 and `radii[j]` for class 1.
         radii: `[R]`, the values tried.
+
+    Example:
+        >>> clf = ol.Classifier(ol.Wasserstein(1.0), ol.Samples(np.arange(8.0), [0, 1] * 4))
+        >>> result = ol.grid_search(clf, [0.1, 1.0], folds=2)
+        >>> print(result.radii, result.scores.shape)
+        [0.1 1. ] (2,)
     """
 
     classifier: Classifier

@@ -49,6 +49,12 @@ class TuneResult(NamedTuple):
         classifier: the tuned classifier.
         losses: `[steps + 1]`. The first and last are the objectives of the given and the returned
             classifier. Entry `i` between them is the batch's loss after `i` steps.
+
+    Example:
+        >>> samples = ol.Samples([0.0, 1.0, 2.0, 4.0, 5.0, 6.0], [0, 0, 0, 1, 1, 1])
+        >>> result = ol.tune(ol.Classifier(ol.Wasserstein(1.0), samples), steps=20)
+        >>> print(result.classifier.predict(4.5), result.losses.shape)
+        1 (21,)
     """
 
     classifier: Classifier
