@@ -93,7 +93,7 @@ def _top_level() -> Any:
 def _in_standard_batches(function: RowFunction, model: Any, x: Any) -> Any:
     """Pads and trims on the host, where a new size compiles nothing."""
     batch, count = x.shape[:-1], x.size // x.shape[-1]
-    size = next((size for size in _BATCH_SIZES if count <= _MOST_CALLS * size), _BATCH_SIZES[-1])
+    size = _batch_size(count, x.shape[-1], backend.holding(model.samples.points))
     # Queries that are on a device move only explicitly, as `jax.transfer_guard` may require.
     placed: Callable[[Any], Any] = tuple
     if isinstance(x, Array):
@@ -103,9 +103,9 @@ def _in_standard_batches(function: RowFunction, model: Any, x: Any) -> Any:
     rows, parts = jax.device_get(x).reshape(count, -1), []
     for start in range(0, count, size):
         places = np.arange(start, start + size)
-        parts.append(
-            function(model, *placed((rows[np.minimum(places, count - 1)], places < count)))
-        )
+        own = rows[start : start + size]
+        own = own if len(own) == size else rows[np.minimum(places, count - 1)]
+        parts.append(function(model, *placed((own, places < count))))
 
     def joined(*pieces: Array) -> Array:
         if isinstance(pieces[0], jax.core.Tracer):  # The call lies inside someone's trace.
@@ -114,6 +114,13 @@ def _in_standard_batches(function: RowFunction, model: Any, x: Any) -> Any:
         return jax.device_put(whole, _placement(pieces[0], batch))
 
     return jax.tree.map(joined, *parts)
+
+
+def _batch_size(count: int, features: int, chosen: backend.Backend) -> int:
+    # Wide rows in the largest batch would fall out of a CPU's cache.
+    is_wide = features * _BATCH_SIZES[-1] > chosen.tile_numbers
+    sizes = _BATCH_SIZES[:-1] if is_wide else _BATCH_SIZES
+    return next((size for size in sizes if count <= _MOST_CALLS * size), sizes[-1])
 
 
 def _placement(piece: Array, batch: tuple[int, ...]) -> Any:
