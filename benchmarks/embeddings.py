@@ -8,18 +8,21 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 from common import best_times, hardware, header, in_new_process, row
 from flat_index import nearest_ten
+from flax import nnx
+from scipy.spatial.distance import cdist
 from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV
 
 import optlik_jax as ol
-from optlik_jax._src.solvers.knapsack import sort
+from optlik_jax._src.solvers.knapsack import reference, sort
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from sentences import embed
@@ -224,8 +227,61 @@ def sort_solver(folder):
         row(name, len(queries), path, *(f"{error:.0e}" for error in errors))
 
 
+def exactness(folder):
+    """The largest relative error of float32 under L2, against the paper's rule in float64."""
+    header("vectors", "queries", "sort", "default", name="embeddings_exactness")
+    x, y, others, _ = case(folder, "banking77", "all")
+    rng, radius = np.random.default_rng(0), 0.02
+    noise, direction = (rng.standard_normal(s, np.float32) for s in ((32, x.shape[1]), x.shape[1]))
+    copies = x[rng.permutation(len(x))[:32]]
+    kinds = {"new": others[::97], "copies": copies, "near copies": copies + 1e-4 * noise}
+    for vectors, offset in {"as encoded": 0, "with a common direction": 5 * direction}.items():
+        for kind, queries in kinds.items():
+            points, queries = x + offset, queries + offset
+            with jax.enable_x64():
+                distances = cdist(queries, points)
+                exact = np.asarray(
+                    reference.likelihoods(
+                        distances, np.eye(y.max() + 1)[y].T, np.full(y.max() + 1, radius)
+                    )
+                )
+            found = (
+                ol.likelihood(ol.Wasserstein(radius, ol.L2(), s), ol.Samples(points, y), queries)
+                for s in ("sort", "auto")
+            )
+            row(vectors, kind, *(f"{np.abs(np.asarray(f) / exact - 1).max():.0e}" for f in found))
+
+
+def as_argument(folder):
+    """64 queries against a model that is an argument of `jit`, over the same model closed over."""
+    header("transform", "prepared", "not prepared", name="embeddings_as_argument")
+    x, y, queries, _ = case(folder, "banking77", "all")
+    clf, queries = ol.fit(x, y, progress=False), jax.device_put(queries[:64])
+    for name, jit in {"jax": jax.jit, "Flax": nnx.jit, "Equinox": eqx.filter_jit}.items():
+        passed = jit(lambda model, x: model.logits(x))
+        calls = {
+            "closed over": functools.partial(jit(lambda x: clf.logits(x)), queries),
+            "prepared": functools.partial(passed, ol.prepare(clf), queries),
+            "not prepared": functools.partial(passed, clf, queries),
+        }
+        closed_over, *others = best_times(calls, repeats=20).values()
+        row(name, *(f"{time / closed_over:.2f}" for time in others))
+
+
+def added_classes(folder):
+    """With 10 rows a class, the accuracy on a fifth of the classes if they come after `fit`."""
+    header("set", "added later, %", "fitted with the rest, %", name="embeddings_added_classes")
+    for name in SETS:
+        x, y, queries, answers = case(folder, name, 10)
+        is_new, asked = y % 5 == 0, answers % 5 == 0
+        grown = ol.add_samples(ol.fit(x[~is_new], y[~is_new], progress=False), x[is_new], y[is_new])
+        found = (clf.predict(queries[asked]) for clf in (grown, ol.fit(x, y, progress=False)))
+        row(name, *(f"{100 * np.mean(labels == answers[asked]):.1f}" for labels in found))
+
+
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (accuracy, speed, novelty, one_shot, growth, sort_solver)}
+    steps = accuracy, speed, novelty, one_shot, added_classes, growth, as_argument
+    parts = {step.__name__: step for step in (*steps, sort_solver, exactness)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the two CSV files; see docs/accuracy.md")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
