@@ -1,13 +1,16 @@
-"""Draws idea.png and moons.png beside this file: `python docs/figures.py`."""
+"""Draws the manual's pictures beside this file: `python docs/figures.py`."""
 
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from matplotlib import pyplot
 from sklearn.datasets import make_moons
 
 import optlik_jax as ol
 from optlik_jax import plot
+
+RESULTS = Path(__file__).parent.parent / "benchmarks" / "results"
 
 
 def idea():
@@ -55,6 +58,40 @@ def moons():
     return figure
 
 
+def against_faiss(ax, names, series, title):
+    """Draws groups of bars, with a line where the library and FAISS are equally fast."""
+    height = 0.8 / len(series)
+    for i, (label, ratios) in enumerate(series.items()):
+        bars = ax.barh(np.arange(len(names)) + i * height, ratios, height, label=label)
+        ax.bar_label(bars, fmt="%.2f", padding=2, fontsize="small")
+    ax.axvline(1, color="black", linewidth=1, zorder=0)
+    ax.set_yticks(np.arange(len(names)) + 0.4 - height / 2, names)
+    ax.set(xlabel="speed over FAISS (more is better)", title=title)
+    ax.invert_yaxis()
+    ax.margins(x=0.3)
+    ax.legend(fontsize="small", loc="best")
+
+
+def speed():
+    cases = pd.read_csv(RESULTS / "inference.csv")
+    logs = cases.assign(ratio=np.log(cases["FAISS / default"]))
+    means = np.exp(logs.pivot_table("ratio", ["metric", "features"], "radius"))
+    names = [f"{metric}, {features} features" for metric, features in means.index]
+    figure, ax = pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")
+    series = {f"{size} radius": means[size] for size in ("small", "large")}
+    against_faiss(ax, names, series, "A plain metric, two classes")
+    return figure
+
+
+def speed_embeddings():
+    cases = pd.read_csv(RESULTS / "embeddings_speed.csv", dtype={"rows a class": str})
+    sizes = cases["rows a class"].replace({"10": "10 rows a class", "all": "all rows"})
+    figure, ax = pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")
+    series = {model: cases[f"{model} over FAISS"] for model in ("fit", "L2", "Cosine")}
+    against_faiss(ax, cases["set"].str.upper() + "\n" + sizes, series, "Sentence embeddings")
+    return figure
+
+
 if __name__ == "__main__":
-    for draw in (idea, moons):
+    for draw in (idea, moons, speed, speed_embeddings):
         draw().savefig(Path(__file__).with_name(f"{draw.__name__}.png"), dpi=110)

@@ -91,6 +91,10 @@ def test_placeholders_among_numbers_are_missing_values(cell):
             assert_allclose(read(*arguments), [np.nan, *V])
 
 
+def test_a_typeset_minus():
+    assert_allclose(read(["\u22128.5", "3", "1e\u22122"]), [-8.5, 3, 0.01])
+
+
 def test_times_of_day():
     assert_allclose(read(["13:45", "9:05", "12:30 AM", "1:45:30 pm"]), [49500, 32700, 1800, 49530])
 

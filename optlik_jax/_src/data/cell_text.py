@@ -41,6 +41,7 @@ def parse(value: Any, kind: str, unit: str | None = None) -> float | int | None:
         return np.nan
     if not isinstance(value, str):
         return value if kind == "number" else None
+    value = value.replace("\u2212", "-")  # A typeset minus.
     if kind == "number" and _NUMBER.fullmatch(value):
         return int(value) if value.lstrip("+-").isdigit() else float(value)
     if kind == "number" and unit is not None:

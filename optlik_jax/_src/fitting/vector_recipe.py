@@ -100,7 +100,7 @@ def _folds(rows: TrainingRows, rng: np.random.Generator) -> list[_Fold]:
 
 
 def _search(folds: list[_Fold], rows: TrainingRows, num_classes: int, bar: tqdm) -> _Trial:
-    """Changes one setting at a time, from the plainest metric."""
+    """Starts from the plainest metric, and keeps each change that pays."""
     frequencies = np.bincount(rows.labels, rows.weights, num_classes)
     labels = np.concatenate([fold.held_out.labels for fold in folds])
     weights = np.concatenate([fold.held_out.weights for fold in folds])
@@ -120,10 +120,13 @@ def _search(folds: list[_Fold], rows: TrainingRows, num_classes: int, bar: tqdm)
         ]
         return _Trial(settings, *_calibrated(np.concatenate(tables), labels, weights, frequencies))
 
+    def pays(trial: _Trial, best: _Trial) -> bool:
+        return trial.loss < (1 - _LEAST_GAIN) * best.loss - _LEAST_DIFFERENCE
+
     def improved(best: _Trial, name: str, values: Iterable[Any]) -> _Trial:
         for value in values:
             trial = judged(best.settings._replace(**{name: value}))
-            if not trial.loss < (1 - _LEAST_GAIN) * best.loss - _LEAST_DIFFERENCE:
+            if not pays(trial, best):
                 break
             best = trial
         return best
@@ -133,9 +136,11 @@ def _search(folds: list[_Fold], rows: TrainingRows, num_classes: int, bar: tqdm)
     radii = np.unique(np.minimum(np.array(_MOVERS) / usual_size, 0.8)) * np.sqrt(_CHARGE + 1)
     doubled = [2 * n for n in _FEWEST_DIRECTIONS * 2 ** np.arange(3) if n < rows.x.shape[1]]
     best = judged(_Settings(_FEWEST_DIRECTIONS, 0, 0, float(radii[0])))
-    best = improved(best, "emphasis", [_EMPHASIS])
     best = improved(best, "directions", doubled)
-    best = improved(best, "score_share", _SCORE_SHARES)
+    emphasised = judged(best.settings._replace(emphasis=_EMPHASIS))
+    # Emphasis and scores often pay only together, so the pair is tried even if emphasis does not.
+    scored = improved(emphasised, "score_share", _SCORE_SHARES)
+    best = scored if pays(scored, best) else improved(best, "score_share", _SCORE_SHARES)
     return improved(best, "radius", radii[1:].tolist())
 
 
