@@ -1,6 +1,7 @@
 """Prediction sets beside MAPIE, novelty beside the fifth neighbour, and classes added later."""
 
 import collections
+import warnings
 
 import numpy as np
 import peers
@@ -70,7 +71,8 @@ def rare_class(draws=30):
 
         def mapie(rows, forest=forest, x=x, y=y):
             peer = SplitConformalClassifier(forest, confidence_level=1 - ALPHA, prefit=True)
-            return peer.conformalize(x[1][rows], y[1][rows]).predict_set(x[2])[1][..., 0]
+            with warnings.catch_warnings(action="ignore"):  # It notices a lone class.
+                return peer.conformalize(x[1][rows], y[1][rows]).predict_set(x[2])[1][..., 0]
 
         found = {
             "conformal": ol.conformal(clf, x[1], y[1]).predict_set(x[2], ALPHA),

@@ -17,4 +17,5 @@ autodoc_typehints = "none"  # The docstrings give shapes, which say more than `A
 autodoc_preserve_defaults = True
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+strip_signature_backslash = True  # Keeps the last underscore of `classes_`.
 napoleon_use_rtype = False

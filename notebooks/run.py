@@ -16,5 +16,7 @@ for path in sorted(Path(__file__).parent.glob("*.ipynb")):
     NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=path.parent)
     for cell in notebook.cells:
         cell.metadata.pop("execution", None)
+        if "outputs" in cell:  # Progress bars and warnings name the paths of whoever ran it.
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
     if inplace:
         nbformat.write(notebook, path)

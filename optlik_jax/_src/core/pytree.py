@@ -2,7 +2,8 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -36,10 +37,10 @@ class Pytree:
         statics = [field.name for field in fields if field.metadata.get("static")]
         children = [field.name for field in fields if field.name not in statics]
         keys = [jax.tree_util.GetAttrKey(name) for name in children]
+        children_of, statics_of = _getter(children), _getter(statics)
 
-        def flatten(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(tree)
-            return [values[name] for name in children], tuple(values[name] for name in statics)
+        def flatten(tree: Pytree) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+            return children_of(tree), statics_of(tree)
 
         def flatten_with_keys(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
             leaves, structure = flatten(tree)
@@ -92,3 +93,10 @@ def assemble(cls: type[T], **fields: Any) -> T:
 def replace(tree: T, **fields: Any) -> T:
     """Copies an object with some fields changed, unchecked."""
     return assemble(type(tree), **vars(tree) | fields)
+
+
+def _getter(names: list[str]) -> Callable[[Pytree], tuple[Any, ...]]:
+    """Reads some fields quickly, since flattening is much of the time of a single prediction."""
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    return (lambda tree: (getattr(tree, names[0]),)) if names else (lambda _: ())

@@ -42,11 +42,6 @@ def centred(samples: Samples, given: Any) -> Any:
     return x if samples.points.ndim == 2 else x[..., None]
 
 
-def as_queries(samples: Samples, x: ArrayLike, name: str = "x") -> Any:
-    """Converts queries to `[..., m]`, in the frame of `coordinates`."""
-    return centred(samples, encoded(samples, x, name))
-
-
 @with_usual_promotion
 def _less_origin(parts: Any, origin: Array) -> Array:
     # The largest parts cancel first. The barriers keep XLA from regrouping constants.

@@ -36,7 +36,7 @@ _trace_state = (
 
 
 def read_queries(method: Method, samples: Samples, x: ArrayLike, name: str = "x") -> Any:
-    """`as_queries`, with an error where rounding would give this method a wrong answer."""
+    """Queries as `[..., m]` floats, or an error if rounding would give a wrong answer."""
     given, metric = queries.encoded(samples, x, name), method.ground_metric()
     if metric is not None and metric.sees_offsets:
         queries.require_offsets_fit(samples)
