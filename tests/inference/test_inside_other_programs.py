@@ -164,6 +164,12 @@ def test_every_batch_size_shares_a_few_programs(compilations):
     assert len(compilations) <= 2
 
 
+def test_many_wide_queries_come_back_in_order():
+    x = np.random.default_rng(0).normal(size=(4100, 200)).astype(np.float32)
+    found = ol.likelihood(ol.Wasserstein(0.5, ol.L2()), np.zeros((1, 200)), x)
+    np.testing.assert_allclose(found, 0.5 / np.linalg.norm(x, axis=1), rtol=1e-5)
+
+
 def test_new_values_trace_nothing():
     @jax.jit
     @chex.assert_max_traces(1)
