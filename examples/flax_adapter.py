@@ -51,7 +51,8 @@ def optimistic(adapter, support, x):
 
 def prototypes(adapter, support, x):
     means = support.mean(1)
-    return jnp.exp(adapter.log_sharpness[...]) * (x @ means.T - jnp.square(means).sum(1) / 2)
+    half_norms = jnp.square(means).sum(1)[None] / 2
+    return jnp.exp(adapter.log_sharpness[...]) * (x @ means.T - half_norms)
 
 
 def soft_neighbours(adapter, support, x):

@@ -106,7 +106,7 @@ def test_many_classes_of_wide_rows_match_the_reference(solver, name):
         points, labels, weights, x = embeddings(sizes, offset)
         distances = cdist(x, points, {"L2": "euclidean", "L1": "cityblock"}[name])
         samples = ol.Samples(points, labels, weights=weights)
-        by_class = weights * (labels == np.c_[:80])
+        by_class = weights.astype(float) * (labels == np.c_[:80])
         for radius in np.median(distances) * np.array([1e-7, 0.005, 0.5]):
             with jax.enable_x64():
                 expected = reference.likelihoods(distances, by_class, np.full(80, radius))
