@@ -71,9 +71,12 @@ class Classes:
                 f"{name} holds {shown(given[0])}, but the model's labels are like {shown(old[0])}."
             )
         known = set(old)
-        joined = np.concatenate([old, given[[label not in known for label in given]]])
-        warn_of_twins(joined if len(joined) > len(old) else joined[:0], name)
-        return self.of(joined) if len(joined) > len(old) else self
+        new = given[[label not in known for label in given]]
+        if not len(new):
+            return self
+        joined = np.concatenate([old, new])
+        warn_of_twins(joined, name)
+        return self.of(joined)
 
 
 SAVED_CLASSES[Classes.saved_as] = Classes  # type: ignore[assignment]

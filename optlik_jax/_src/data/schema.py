@@ -68,7 +68,9 @@ class Column:
         }
 
     def _code_for(self, level: Level) -> float:
-        return self._code_of.get(level, self._code_of_loose.get(_loosely(level), UNSEEN))
+        if level in self._code_of:
+            return self._code_of[level]
+        return self._code_of_loose.get(_loosely(level), UNSEEN)
 
     @property
     def holds_text(self) -> bool:

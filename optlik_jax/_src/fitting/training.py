@@ -50,7 +50,7 @@ class Training:
         descent: what is learned, and on which rows.
         probe: the rows of a scan.
         steps: the length of a descent.
-        typical_distance: gives the unit of the radii for a clf.
+        typical_distance: gives the unit of the radii for a classifier.
     """
 
     given: PreparedClassifier
@@ -103,7 +103,7 @@ class Training:
     def at_radii(
         self, clf: PreparedClassifier, multiples: Sequence[float]
     ) -> list[PreparedClassifier]:
-        """The clf at these multiples of the typical distance, if it has a radius."""
+        """The classifier at these multiples of the typical distance, if it has a radius."""
         if clf.method.radius_field is None:
             return [clf]
         unit = self.typical_distance(clf, self.descent.objective.rows.x)

@@ -128,7 +128,7 @@ class Solution(NamedTuple):
     Attributes:
         cut: see `Cut`.
         tied: the weight at the threshold. Without lists it is right only at an infinite one.
-        counts: how many rows move. If that is more than the lists' list_length, they are of no use.
+        counts: how many rows move. If that is more than the lists hold, they are of no use.
         rows: `[Q, C, list_length]`, padded with -1.
         distances: theirs, padded with infinity.
     """

@@ -61,7 +61,7 @@ class PullBack {
   }
 
  private:
-  // Chooses the next queries, makes list_length for their entries, and returns about their work.
+  // Chooses the next queries, makes room for their entries, and returns about their work.
   double plan_wave() {
     starts_.assign(1, 0);
     double work = 0;
