@@ -8,6 +8,7 @@ import matplotlib
 import pytest
 
 from optlik_jax._src.runtime import compiling
+from optlik_jax._src.solvers.knapsack import library
 
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
@@ -21,6 +22,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Compiling is most of the suite's time, and XLA's older code generator halves it."""
+    config.addinivalue_line("markers", "kernel: the test needs the compiled CPU kernel")
     if config.getoption("strict_promotion"):
         jax.config.update("jax_numpy_rank_promotion", "raise")
         jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -30,6 +32,11 @@ def pytest_configure(config):
         probe = [sys.executable, "-c", "import jax; jax.devices()"]
         if subprocess.run(probe, env=os.environ | flags, capture_output=True).returncode == 0:
             os.environ.update(flags)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("kernel") and not library.is_available():
+        pytest.skip(f"there is no CPU kernel, since {library.load().reason}")
 
 
 @pytest.fixture(autouse=True, scope="module")

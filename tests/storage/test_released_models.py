@@ -13,6 +13,9 @@ import optlik_jax as ol
 
 PICKLES = json.loads((FIXTURES / "pickles" / "expected.json").read_text())
 VERSION_2 = json.loads((FIXTURES / "v2" / "expected.json").read_text())
+VERSION_3 = json.loads((FIXTURES / "v3" / "expected.json").read_text())
+VERSION_3["estimator"] = json.loads((FIXTURES / "v3" / "estimator.json").read_text())
+VERSION_3_MODELS = sorted(path for path in (FIXTURES / "v3").iterdir() if path.suffix != ".json")
 
 
 @pytest.mark.filterwarnings("ignore:.*(feature names|unpickle estimator)")
@@ -35,11 +38,9 @@ def test_version_2_files_and_pickles_predict_as_they_did(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*unpickle estimator")
-@pytest.mark.parametrize(
-    "path", sorted((FIXTURES / "v3").glob("[!e]*")), ids=lambda path: path.name
-)
+@pytest.mark.parametrize("path", VERSION_3_MODELS, ids=lambda path: path.name)
 def test_version_3_files_and_pickles_answer_as_they_did(path):
-    expected = json.loads((FIXTURES / "v3" / "expected.json").read_text())[path.stem]
+    expected = VERSION_3[path.stem]
     model = ol.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
     x = pd.DataFrame(expected["x"])
     if isinstance(model, ol.Conformal):
@@ -54,3 +55,7 @@ def test_a_version_2_conformal_predictor_answers_as_it_did():
     predictor = pickle.loads((FIXTURES / "v2" / "conformal.pkl").read_bytes())
     assert_array_equal(predictor.predict_set(expected["x"], 0.2), expected["sets"])
     assert_allclose(predictor.p_value(expected["x"]), expected["p"], rtol=1e-6)
+
+
+def test_every_version_3_expectation_has_its_model():
+    assert {path.stem for path in VERSION_3_MODELS} == set(VERSION_3)
