@@ -8,23 +8,23 @@ from common import data_parser, header, read_datasets, row, splits
 from tables import TABLES, table_splits
 from tqdm import tqdm
 
-from optlik_jax._src.fitting import directions
-from optlik_jax._src.fitting.fit import read_samples
-from optlik_jax._src.fitting.recipe import Recipe
-from optlik_jax._src.fitting.training import Penalties
+from optlik_jax._src.fitting.reading import read_samples
+from optlik_jax._src.fitting.tables import directions
+from optlik_jax._src.fitting.tables.penalties import Penalties
+from optlik_jax._src.fitting.tables.recipe import Recipe
 
 
-def no_additive(columns, expanded, rows, count):
-    return directions.additive(columns, expanded, rows, count=0)
+def no_additive(regressors):
+    return directions.additive(regressors._replace(num_directions=0))
 
 
 RECIPES = {
     "nothing": Recipe(),
     "additive directions": Recipe(additive=no_additive),
     "each column's own effect": Recipe(
-        additive=functools.partial(directions.additive, most_effects=0)
+        additive=functools.partial(directions.additive, max_effects=0)
     ),
-    "interactions": Recipe(interactions=lambda _, __, rows, ___: directions.no_directions(rows)),
+    "interactions": Recipe(interactions=directions.no_directions),
     "mismatch cost": Recipe(mismatch_cost=0.0),
     "scale penalty": Recipe(penalties=Penalties(scales=0.0)),
     "descent": Recipe(descend=lambda _, first: first.clf),
@@ -32,9 +32,9 @@ RECIPES = {
 
 
 def predictions(recipe, x, y, x_test):
-    samples, takes_gaps = read_samples(x, y)
+    samples, takes_missing = read_samples(x, y)
     rng, bar = np.random.default_rng(0), tqdm(disable=True)
-    return recipe.learn(samples, None, None, takes_gaps, rng, bar).predict_proba(x_test)
+    return recipe.learn(samples, None, None, takes_missing, rng, bar).predict_proba(x_test)
 
 
 def main():

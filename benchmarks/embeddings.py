@@ -164,27 +164,32 @@ def growth(folder):
         row(*in_new_process(fit_and_peak, *case(folder, "clinc150", "all")[:2], copies))
 
 
-def unsettled_after_each_step(clf, queries):
-    """Runs the sort solver, and counts the queries that each step's lists leave unsettled."""
-    counts, real = [], sort._from_lists
+def queries_by_stage(clf, queries):
+    """Runs the sort solver, and counts the queries by the dearest stage that each one needed."""
+    counts, solve = np.zeros(len(sort.Stage), int), sort.solve
 
-    def counting(*arguments):
-        found = real(*arguments)
-        jax.debug.callback(lambda left: counts.append(int(left)), (~found.settled).any(1).sum())
-        return found
+    def count(stages):
+        counts[:] += np.bincount(stages.max(1), minlength=len(counts))
 
-    with mock.patch.object(sort, "_from_lists", counting):
+    def counting(problem, listing):
+        result = solve(problem, listing)
+        jax.debug.callback(count, result.stage)
+        return result
+
+    with mock.patch.object(sort, "solve", counting):
         jax.clear_caches()
         probabilities = jax.block_until_ready(jax.jit(ol.Classifier.predict_proba)(clf, queries))
-    return probabilities, " then ".join(map(str, sorted(counts, reverse=True)))
+    return probabilities, ", ".join(
+        f"{counts[s]} {s.name.lower()}" for s in sort.Stage if counts[s]
+    )
 
 
 def sort_solver(folder):
-    """The accelerator's program on a CPU. What stays unsettled takes the dearest path."""
+    """The accelerator's program on a CPU."""
     header(
         "samples",
         "queries",
-        "unsettled",
+        "queries by stage",
         "probabilities differ by",
         "gradients differ by",
         name="embeddings_sort",
@@ -214,7 +219,7 @@ def sort_solver(folder):
         clf = ol.fit(x, y, progress=False)
         radii, gradient = clf.method.radius, jax.jit(jax.grad(loss), static_argnums=2)
         method = ol.Wasserstein(radii, clf.method.metric, "sort")
-        found, path = unsettled_after_each_step(
+        found, path = queries_by_stage(
             ol.Classifier(method, clf.samples, clf.prior, clf.temperature), queries
         )
         ours, usual = (

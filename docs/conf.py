@@ -1,5 +1,9 @@
 """Builds the manual: `make docs`."""
 
+import ast
+import inspect
+import textwrap
+
 import optlik_jax
 
 project, release = "optlik_jax", optlik_jax.__version__
@@ -13,9 +17,25 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # `make notebooks` runs them.
 
 default_role = "code"
-autodoc_typehints = "none"  # The docstrings give shapes, which say more than `Any`.
-autodoc_preserve_defaults = True
+autodoc_typehints = "none"  # `signature_as_written` adds them.
+python_maximum_signature_line_length = 88
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 strip_signature_backslash = True  # Keeps the last underscore of `classes_`.
 napoleon_use_rtype = False
+
+
+def signature_as_written(app, kind, name, documented, options, signature, returns):
+    """Shows the source's annotations. Evaluated, an alias such as `Rows` would fill five lines."""
+    function = documented.__init__ if kind == "class" else documented
+    if (signature in (None, "()") and kind == "class") or not inspect.isfunction(function):
+        return None
+    source = textwrap.dedent(inspect.getsource(inspect.unwrap(function)))
+    definition = ast.parse(source).body[0]
+    definition.args.args = [a for a in definition.args.args if a.arg != "self"]
+    returns = None if kind == "class" else ast.unparse(definition.returns)
+    return f"({ast.unparse(definition.args)})", returns
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", signature_as_written)

@@ -4,15 +4,16 @@ from optlik_jax._src.core.version import __version__ as __version__
 from optlik_jax._src.data.samples import Samples
 from optlik_jax._src.fitting.fit import fit
 from optlik_jax._src.inference.bayes import elbo, log_posterior, posterior
-from optlik_jax._src.inference.classifier import Classifier, prepare
+from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier
+from optlik_jax._src.inference.from_distances import wasserstein_likelihood
 from optlik_jax._src.inference.guarantees import kl_radius, light_tail_radius, wasserstein_radius
 from optlik_jax._src.inference.joint import JointSolution, joint_log_likelihood, solve_joint
 from optlik_jax._src.inference.likelihood import (
     likelihood,
     log_likelihood,
     moved_mass,
-    wasserstein_likelihood,
 )
+from optlik_jax._src.inference.models import prepare
 from optlik_jax._src.inference.simulation import simulate
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.divergences import (
@@ -35,7 +36,6 @@ from optlik_jax._src.serving.batches import predict_batches
 from optlik_jax._src.serving.config import show_config
 from optlik_jax._src.serving.hosts import shard_local
 from optlik_jax._src.serving.sharding import shard
-from optlik_jax._src.storage import nodes as _nodes
 from optlik_jax._src.storage import pickles as _pickles
 from optlik_jax._src.storage.files import load, save
 from optlik_jax._src.storage.pickles import unpickle as unpickle
@@ -67,6 +67,7 @@ __all__ = [
     "Metric",
     "Moment",
     "MomentBall",
+    "PreparedClassifier",
     "Samples",
     "Support",
     "TotalVariation",
@@ -101,12 +102,6 @@ __all__ = [
     "wasserstein_radius",
 ]
 
-
-def _import_estimator() -> None:
-    import optlik_jax.sklearn  # noqa: F401
-
-
-_nodes.IMPORTERS[_nodes.ESTIMATOR] = _import_estimator
 _pickles.register()
 # Their pickles then name no private module.
 for _result in (GridResult, JointSolution, Support, TuneResult):

@@ -3,38 +3,39 @@
 Each function draws on the matplotlib axes `ax`, or on new ones, and returns them.
 """
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jaxtyping import Float, Num
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.data import frames
-from optlik_jax._src.data import labels as labelling
-from optlik_jax._src.data.queries import encoded
+from optlik_jax._src.core.types import ArrayLike, Labels, Rows
+from optlik_jax._src.data import queries
 from optlik_jax._src.data.samples import (
     Samples,
     as_samples,
-    checked_labels,
+    class_labels,
     host_points,
-    labels_of,
     num_features,
 )
-from optlik_jax._src.data.schema import Column
-from optlik_jax._src.inference.classifier import (
-    Classifier,
-    as_classifier,
-)
+from optlik_jax._src.data.validation import checked_labels
+from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.inference.likelihood import likelihood
+from optlik_jax._src.inference.models import Estimator, labelled_classifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.serving.batches import predict_batches
+from optlik_jax._src.tables import frames
+from optlik_jax._src.tables import labels as labelling
+from optlik_jax._src.tables.column import Column
 from optlik_jax._src.trust.evidence import support
 from optlik_jax._src.tuning.tune import TuneResult
 
 try:
     from matplotlib import colormaps, dates, pyplot
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 except ImportError as error:
     raise checks.missing_extra("plot", "matplotlib") from error
 
@@ -47,13 +48,19 @@ __all__ = [
 ]
 
 # A longer legend would hide the picture.
-_MOST_LEGEND_ENTRIES = 12
+_MAX_LEGEND_ENTRIES = 12
+# A curve is drawn through this many even steps, and through as many samples, where it peaks.
+_CURVE_POINTS = 400
+# How strongly a region is coloured when its class is a mere guess, and when it is certain.
+_FAINTEST = 0.08
+_STRONGEST = 0.5
+_SECONDS_PER_DAY = 86_400
 
 
 def likelihood_curves(
     method: Method | Mapping[str, Method],
     samples: Samples | ArrayLike,
-    x: ArrayLike | None = None,
+    x: Rows | None = None,
     *,
     ax: Axes | None = None,
 ) -> Axes:
@@ -70,31 +77,32 @@ def likelihood_curves(
         >>> ax = plot.likelihood_curves(ol.Wasserstein(0.2), [0.0, 1.0, 4.0])
     """
     samples = as_samples(samples)
-    points = _points(samples, 1, "likelihood_curves")[:, 0]
+    (feature,) = _require_features(samples, 1, "likelihood_curves")
+    shape = (-1, *samples.points.shape[1:])
     if x is None:
-        x = np.union1d(_grid(samples, 0, points, 400, margin=0.5)[1], points[:400])
-    x = np.ravel(
-        encoded(
-            samples, x if frames.is_frame(x) else np.reshape(x, (-1, *samples.points.shape[1:]))
-        )
-    )
-    methods = method if isinstance(method, Mapping) else {type(method).__name__: method}
-    queries = x.reshape(-1, *samples.points.shape[1:])
+        x = np.union1d(feature.grid(_CURVE_POINTS, margin=0.5), feature.values[:_CURVE_POINTS])
+    table = cast(Rows, x if frames.is_frame(x) else np.asarray(x).reshape(shape))
+    values = np.ravel(queries.encode(samples, table, "x"))
+
     ax = _axes(ax)
+    methods = method if isinstance(method, Mapping) else {type(method).__name__: method}
     for name, each in methods.items():
-        curves = np.asarray(likelihood(each, samples, queries)).reshape(len(x), -1)
-        for label, curve in zip(_legend_names(samples), curves.T, strict=True):
-            ax.plot(
-                _placed(samples, 0, x),
-                curve,
-                label=name if samples.labels is None else f"{name}, {label}",
-            )
-    shown = _placed(samples, 0, points)[np.asarray(samples.weights) > 0]
-    ax.scatter(shown, np.zeros_like(shown), s=120, c="black", marker="|", label="samples")
-    return _finish(ax, _label_axes(ax, samples, [0])[0], "likelihood")
+        curves = np.asarray(likelihood(each, samples, values.reshape(shape))).reshape(
+            len(values), -1
+        )
+        for class_name, curve in zip(_class_names(samples), curves.T, strict=True):
+            label = name if samples.labels is None else f"{name}, {class_name}"
+            ax.plot(feature.place(values), curve, label=label)
+    ticks = feature.place(feature.values)[np.asarray(samples.weights) > 0]
+    ax.scatter(ticks, np.zeros_like(ticks), s=120, c="black", marker="|", label="samples")
+    feature.mark(ax.xaxis)
+    ax.set_ylabel("likelihood")
+    return _with_legend(ax)
 
 
-def decision_regions(clf: Classifier, *, resolution: int = 150, ax: Axes | None = None) -> Axes:
+def decision_regions(
+    clf: Classifier | Estimator, *, resolution: int = 150, ax: Axes | None = None
+) -> Axes:
     """Colours the plane by the most probable class, more strongly where it is more certain.
 
     Args:
@@ -108,22 +116,26 @@ def decision_regions(clf: Classifier, *, resolution: int = 150, ax: Axes | None 
         >>> clf = ol.Classifier(ol.Wasserstein(0.1), samples)
         >>> ax = plot.decision_regions(clf)
     """
-    clf = as_classifier(clf)
-    points = _points(clf.samples, 2, "decision_regions")
+    clf = labelled_classifier(clf)
+    across, up = _require_features(clf.samples, 2, "decision_regions")
     resolution = checks.as_count(resolution, "resolution", minimum=2)
-    (across, first), (up, second) = (
-        _grid(clf.samples, i, points[:, i], resolution) for i in (0, 1)
-    )
-    first, second = np.meshgrid(first, second)
-    probabilities = predict_batches(clf, np.c_[first.ravel(), second.ravel()])
-    points = np.stack([_placed(clf.samples, i, points[:, i]) for i in (0, 1)], 1)
-    colours, chance = _colours(clf.samples.num_classes), 1 / max(clf.samples.num_classes, 2)
+    columns = across.grid(resolution, margin=0.1)
+    rows = up.grid(resolution, margin=0.1)
+    probabilities = predict_batches(clf, np.stack(np.meshgrid(columns, rows), -1).reshape(-1, 2))
+
+    chance = 1 / max(clf.samples.num_classes, 2)
     certainty = np.clip((probabilities.max(1, keepdims=True) - chance) / (1 - chance), 0, 1)
-    image = 1 - (0.08 + 0.42 * certainty) * (1 - colours[probabilities.argmax(1)])
+    strength = _FAINTEST + (_STRONGEST - _FAINTEST) * certainty
+    image = 1 - strength * (1 - _colours(clf.samples.num_classes)[probabilities.argmax(1)])
+    image = image.reshape(len(rows), len(columns), 3)
+
     ax = _axes(ax)
-    ax.pcolormesh(across, up, image.reshape(*first.shape, 3), rasterized=True)
-    _scatter_classes(ax, clf.samples, points, s=16, edgecolors="white", linewidths=0.4)
-    return _finish(ax, *_label_axes(ax, clf.samples, [0, 1]))
+    ax.pcolormesh(across.place(columns), up.place(rows), image, rasterized=True)
+    points = np.column_stack([across.place(across.values), up.place(up.values)])
+    _scatter_classes(ax, clf.samples, points, is_background=False)
+    across.mark(ax.xaxis)
+    up.mark(ax.yaxis)
+    return _with_legend(ax)
 
 
 def tuning_history(result: TuneResult, *, ax: Axes | None = None) -> Axes:
@@ -139,21 +151,23 @@ def tuning_history(result: TuneResult, *, ax: Axes | None = None) -> Axes:
         >>> ax = plot.tuning_history(ol.tune(ol.Classifier(ol.Wasserstein(1.0), samples), steps=20))
     """
     checks.require_instance(result, "result", TuneResult, "the result of ol.tune")
-    losses, ax = result.losses, _axes(ax)
+    losses = result.losses
+    ax = _axes(ax)
     ax.plot(losses, label="batch loss")
     ax.scatter(0, losses[0], c="grey", zorder=3, label=f"given: {losses[0]:.3f}")
     ax.scatter(len(losses) - 1, losses[-1], c="black", zorder=3, label=f"tuned: {losses[-1]:.3f}")
-    return _finish(ax, "step", "loss")
+    ax.set(xlabel="step", ylabel="loss")
+    return _with_legend(ax)
 
 
 def reliability_diagram(
     probabilities: ArrayLike,
-    labels: ArrayLike,
+    labels: Labels,
     *,
     bins: int = 10,
     label: str = "classifier",
     ax: Axes | None = None,
-    classes: ArrayLike | None = None,
+    classes: Labels | None = None,
 ) -> Axes:
     """Draws how often the most probable class is right, against its probability.
 
@@ -175,25 +189,31 @@ def reliability_diagram(
     in_range = (probabilities >= 0) & (probabilities <= 1)
     checks.require(in_range, probabilities, "probabilities", "between 0 and 1")
     if classes is not None:
-        labels = labelling.Classes.of(np.asarray(classes)).positions(labels, "labels")
-    elif labelling.numbered(labels, "labels")[1] is not None:
+        labels = labelling.Classes.of(np.asarray(classes)).numbers_of(labels, "labels")
+    elif not labelling.are_class_numbers(labelling.read(labels, "labels")):
         raise ValueError("labels are not class numbers. Pass classes=clf.classes as well.")
     labels, _ = checked_labels(labels, *probabilities.shape)
-    confidence, right = probabilities.max(1), probabilities.argmax(1) == labels
+
+    confidence = probabilities.max(1)
+    is_right = probabilities.argmax(1) == labels
     edges = np.quantile(confidence, np.linspace(0, 1, checks.as_count(bins, "bins") + 1)[1:-1])
-    group = np.unique(np.searchsorted(edges, confidence), return_inverse=True)[1]
-    means = [np.bincount(group, values) / np.bincount(group) for values in (confidence, right)]
+    # Ties may leave some bins empty, so those in use are numbered again.
+    _, bin_of_row = np.unique(np.searchsorted(edges, confidence), return_inverse=True)
+    sizes = np.bincount(bin_of_row)
+
     ax = _axes(ax)
     if not ax.lines:
         ends = [1 / probabilities.shape[1], 1]
         ax.plot(ends, ends, "--", color="grey", label="perfectly calibrated")
-    ax.plot(*means, "o-", label=label)
-    return _finish(ax, "predicted probability", "share correct")
+    mean_confidence = np.bincount(bin_of_row, confidence) / sizes
+    ax.plot(mean_confidence, np.bincount(bin_of_row, is_right) / sizes, "o-", label=label)
+    ax.set(xlabel="predicted probability", ylabel="share correct")
+    return _with_legend(ax)
 
 
 def supporting_samples(
-    clf: Classifier,
-    x: ArrayLike,
+    clf: Classifier | Estimator,
+    x: Rows,
     *,
     features: Sequence[int | str] = (0, 1),
     ax: Axes | None = None,
@@ -215,126 +235,146 @@ def supporting_samples(
         >>> clf = ol.Classifier(ol.Wasserstein(0.1), samples)
         >>> ax = plot.supporting_samples(clf, [1.0, 1.0])
     """
-    clf = as_classifier(clf)
+    clf = labelled_classifier(clf)
     query = np.asarray(clf.encode(x))
-    query = query[0] if frames.is_frame(x) and len(query) == 1 else query
+    if frames.is_frame(x) and len(query) == 1:
+        query = query[0]
     rows, masses = map(np.asarray, support(clf, query, k))
     if rows.ndim != 2 or np.isnan(masses).any():
-        raise ValueError(f"x must be one finite query, got shape {np.shape(x)}.")
-    givers, mass = np.sort(rows[rows >= 0]), np.zeros(len(clf.samples.points))
-    mass[rows[rows >= 0]] = masses[rows >= 0]
-    points, query = host_points(clf.samples).reshape(len(mass), -1), np.ravel(query)
-    chosen = _positions(clf.samples, features) if points.shape[1] > 1 else [0]
-    drawn = np.vstack([points, query])
-    points, query = np.split(
-        np.stack([_placed(clf.samples, i, drawn[:, i]) for i in chosen], 1), [-1]
-    )
-    if len(chosen) == 1:
-        points, query = np.c_[points, mass], np.c_[query, 0]
-    ax, query = _axes(ax), query[0]
+        raise ValueError(f"x must be one finite query, got shape {query.shape}.")
+    mass_of_row = np.zeros(len(clf.samples.points))
+    mass_of_row[rows[rows >= 0]] = masses[rows >= 0]
+
+    ax = _axes(ax)
+    shown = _choose_features(clf.samples, features)
+    coordinates = [feature.place(feature.values) for feature in shown]
+    target = [feature.place(query.ravel()[[feature.position]])[0] for feature in shown]
+    shown[0].mark(ax.xaxis)
+    if len(shown) == 2:
+        shown[1].mark(ax.yaxis)
+    else:
+        coordinates.append(mass_of_row)
+        target.append(0)
+        ax.set_ylabel("moved mass")
+    points = np.column_stack(coordinates)
+    _scatter_classes(ax, clf.samples, points, is_background=True)
+
+    givers = np.flatnonzero(mass_of_row)
     colours = _colours(clf.samples.num_classes)[np.asarray(clf.samples.labels)[givers]]
-    _scatter_classes(ax, clf.samples, points, s=10, alpha=0.35)
     for point, colour in zip(points[givers], colours, strict=True):
-        ax.plot(*np.c_[query, point], color=colour, linewidth=0.6, alpha=0.6, zorder=1)
-    sizes = 90 * mass[givers] / (mass.max() or 1)
+        ax.plot(*np.column_stack([target, point]), color=colour, linewidth=0.6, alpha=0.6, zorder=1)
+    areas = 90 * mass_of_row[givers] / mass_of_row.max()
     ax.scatter(
-        points[givers, 0], points[givers, 1], s=sizes, c=colours, edgecolors="black", linewidths=0.5
+        points[givers, 0], points[givers, 1], areas, colours, edgecolors="black", linewidths=0.5
     )
     ax.scatter(
-        query[0],
-        query[1],
-        s=180,
-        c="black",
-        marker="*",
-        edgecolors="white",
-        label="query",
-        zorder=4,
+        target[0], target[1], 180, "black", marker="*", edgecolors="white", label="query", zorder=4
     )
-    names = _label_axes(ax, clf.samples, chosen)
-    return _finish(ax, *names) if len(names) == 2 else _finish(ax, names[0], "moved mass")
+    return _with_legend(ax)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Feature:
+    """One feature of the samples, and how it is drawn along an axis."""
+
+    position: int
+    name: str
+    column: Column
+    values: Num[np.ndarray, " rows"]
+
+    def place(self, values: Num[np.ndarray, " values"]) -> Num[np.ndarray, " values"]:
+        """Returns where encoded values lie: levels at 0, 1, 2 and so on, and dates in days."""
+        if self.column.kind == "category":
+            place_of = {code: place for place, code in enumerate(self.column.codes)}
+            return np.array([place_of.get(value, np.nan) for value in values], float)
+        if self.column.kind == "date":
+            return (values.astype(float) + self.column.offset) / _SECONDS_PER_DAY
+        return values
+
+    def grid(self, size: int, margin: float) -> Float[np.ndarray, " values"]:
+        """Returns every level, or else values that span the samples' and this share more."""
+        if self.column.kind == "category":
+            return np.array(self.column.codes)
+        present = self.values[~np.isnan(self.values)]
+        extra = margin * np.ptp(present) or 1
+        return np.linspace(present.min() - extra, present.max() + extra, size, dtype=np.float64)
+
+    def mark(self, axis: Axis) -> None:
+        """Names an axis, and marks levels or dates on it."""
+        axis.set_label_text(self.name)
+        if self.column.kind == "category":
+            axis.set_ticks(range(len(self.column.levels)), list(map(str, self.column.levels)))
+        elif self.column.kind == "date":
+            locator = dates.AutoDateLocator()
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _features_of(samples: Samples) -> list[_Feature]:
+    count = num_features(samples)
+    columns = (Column(None),) * count if samples.schema is None else samples.schema.columns
+    values = host_points(samples).reshape(-1, count)
+    return [
+        _Feature(i, column.name or ("x" if count == 1 else f"feature {i}"), column, values[:, i])
+        for i, column in enumerate(columns)
+    ]
+
+
+def _require_features(samples: Samples, count: int, function: str) -> list[_Feature]:
+    if num_features(samples) != count:
+        raise ValueError(
+            f"{function} draws {count} feature(s), but the samples have {num_features(samples)}."
+        )
+    return _features_of(samples)
+
+
+def _choose_features(samples: Samples, wanted: Sequence[int | str]) -> list[_Feature]:
+    """Returns the two features that are named, or the only one."""
+    features = _features_of(samples)
+    if len(features) == 1:
+        return features
+    by_key: dict[int | str | None, _Feature] = {f.column.name: f for f in features}
+    by_key.update(enumerate(features))
+    if len(wanted) != 2 or not all(key in by_key for key in wanted):
+        raise ValueError(
+            f"features must be two names, or indices below {len(features)}, got {wanted}."
+        )
+    return [by_key[key] for key in wanted]
 
 
 def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _finish(ax: Axes, horizontal: str, vertical: str) -> Axes:
-    ax.set(xlabel=horizontal, ylabel=vertical)
-    if len(ax.get_legend_handles_labels()[1]) <= _MOST_LEGEND_ENTRIES:
+def _with_legend(ax: Axes) -> Axes:
+    _, entries = ax.get_legend_handles_labels()
+    if len(entries) <= _MAX_LEGEND_ENTRIES:
         ax.legend(fontsize="small")
     return ax
 
 
-def _points(samples: Samples, count: int, function: str) -> np.ndarray:
-    if num_features(samples) != count:
-        raise ValueError(
-            f"{function} draws {count} feature(s), but the samples have {num_features(samples)}."
-        )
-    return host_points(samples).reshape(-1, count)
+def _colours(num_classes: int) -> Float[np.ndarray, "classes 3"]:
+    if num_classes <= colormaps["tab10"].N:
+        return colormaps["tab10"](np.arange(num_classes))[:, :3]
+    return colormaps["turbo"](np.linspace(0, 1, num_classes))[:, :3]
 
 
-def _column(samples: Samples, feature: int) -> Column:
-    return Column(None) if samples.schema is None else samples.schema.columns[feature]
+def _scatter_classes(
+    ax: Axes, samples: Samples, points: Num[np.ndarray, "rows 2"], is_background: bool
+) -> None:
+    labels = np.asarray(samples.labels)
+    is_used = np.asarray(samples.weights) > 0
+    names = _class_names(samples)
+    colours = _colours(samples.num_classes)
+    for label in np.unique(labels[is_used]):
+        x, y = points[is_used & (labels == label)].T
+        dots = ax.scatter(x, y, color=colours[label], label=names[label])
+        if is_background:
+            dots.set(sizes=[10], alpha=0.35)
+        else:
+            dots.set(sizes=[16], edgecolor="white", linewidth=0.4)
 
 
-def _positions(samples: Samples, features: Sequence[int | str]) -> list[int]:
-    count = num_features(samples)
-    names = [_column(samples, i).name for i in range(count)]
-    found = [names.index(f) if isinstance(f, str) and f in names else f for f in features]
-    if len(found) != 2 or not all(feature in range(count) for feature in found):
-        raise ValueError(f"features must be two names, or indices below {count}, got {features}.")
-    return list(map(int, found))
-
-
-def _placed(samples: Samples, feature: int, values: np.ndarray) -> np.ndarray:
-    """Where encoded values lie on an axis: levels at 0, 1, 2 and so on, and dates in days."""
-    column = _column(samples, feature)
-    if column.kind == "category":
-        places = {code: place for place, code in enumerate(column.codes)}
-        return np.array([places.get(value, np.nan) for value in values], float)
-    return (values.astype(float) + column.offset) / 86_400 if column.kind == "date" else values
-
-
-def _grid(
-    samples: Samples, feature: int, values: np.ndarray, count: int, margin: float = 0.1
-) -> tuple[np.ndarray, np.ndarray]:
-    """Places along an axis that span the values, and the encoded value at each."""
-    column, values = _column(samples, feature), values[~np.isnan(values)]
-    extra = margin * np.ptp(values) or 1
-    grid = np.linspace(values.min() - extra, values.max() + extra, count, dtype=np.float64)
-    grid = np.array(column.codes) if column.kind == "category" else grid
-    return _placed(samples, feature, grid), grid
-
-
-def _label_axes(ax: Axes, samples: Samples, features: Sequence[int]) -> list[str]:
-    """Marks levels and dates on the axes, and gives the features' names."""
-    names = []
-    for axis, feature in zip((ax.xaxis, ax.yaxis), features, strict=False):
-        column = _column(samples, feature)
-        if column.kind == "category":
-            axis.set_ticks(range(len(column.levels)), list(map(str, column.levels)))
-        elif column.kind == "date":
-            axis.set_major_locator(locator := dates.AutoDateLocator())
-            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        names.append(column.name or ("x" if len(features) == 1 else f"feature {feature}"))
-    return names
-
-
-def _colours(count: int) -> np.ndarray:
-    if count <= 10:
-        return colormaps["tab10"](np.arange(count))[:, :3]
-    return colormaps["turbo"](np.linspace(0, 1, count))[:, :3]
-
-
-def _scatter_classes(ax: Axes, samples: Samples, points: np.ndarray, **style: Any) -> None:
-    labels, used = np.asarray(samples.labels), np.asarray(samples.weights) > 0
-    names, colours = _legend_names(samples), _colours(samples.num_classes)
-    for label in np.unique(labels[used]):
-        ax.scatter(
-            *points[used & (labels == label)].T, color=colours[label], label=names[label], **style
-        )
-
-
-def _legend_names(samples: Samples) -> list[str]:
+def _class_names(samples: Samples) -> list[str]:
     prefix = "class " if samples.classes is None else ""
-    return [f"{prefix}{label}" for label in labels_of(samples)]
+    return [f"{prefix}{label}" for label in class_labels(samples)]

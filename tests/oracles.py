@@ -4,9 +4,11 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from scipy.optimize import linprog
 
 FIXTURES = Path(__file__).parent / "fixtures"
+SOLVERS = [pytest.param("native", marks=pytest.mark.kernel), "sort", "search"]
 
 
 def highs(distances, radius, weights):

@@ -1,5 +1,6 @@
 import doctest
 import re
+import sys
 from pathlib import Path
 
 import jax
@@ -21,11 +22,43 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def numbers_in(text):
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", text)]
+
+
+def run_examples(page):
+    """Runs a page's code. The numbers in a comment are what its line prints, or else a shape."""
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        printed = {}
+
+        def record(*values, printed=printed):
+            printed[sys._getframe(1).f_lineno] = " ".join(map(str, values))
+
+        namespace["print"] = record
+        exec(block, namespace)
+        for position, line in enumerate(block.splitlines(), 1):
+            code, _, comment = line.partition("  # ")
+            if not numbers_in(comment):
+                continue
+            if position in printed:
+                actual = numbers_in(re.sub(r"dtype=\w+", "", printed[position]))
+            else:
+                actual = np.shape(namespace[re.search(r"(\w+) = ", code)[1]])
+            tolerance = 0.2 if comment.startswith("near") else 1e-3
+            assert list(actual) == pytest.approx(numbers_in(comment), tolerance, 1e-6), line
+
+
+@pytest.mark.parametrize("line", ["print(1 / 4)  # 0.5", "row = [1, 2, 3]  # [2 numbers]"])
+def test_a_wrong_comment_is_seen(line):
+    with pytest.raises(AssertionError):
+        run_examples(f"```python\n{line}\n```")
+
+
 @pytest.mark.parametrize("name", PAGES)
 def test_a_page_runs_and_its_links_lead_somewhere(name):
-    text, namespace = PAGES[name].read_text(), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, namespace)
+    text = PAGES[name].read_text()
+    run_examples(text)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (PAGES[name].parent / target).exists(), target
 

@@ -10,6 +10,7 @@ SOURCE = Path(__file__).parent.parent / "optlik_jax" / "_src"
 LAYERS = [
     "core",
     "solvers",
+    "tables",
     "data metrics",
     "methods",
     "runtime",
@@ -20,6 +21,13 @@ LAYERS = [
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
 MODULES = [path for path in sorted(SOURCE.parent.rglob("*.py")) if path.stat().st_size]
+PLATFORM_ATTRIBUTES = {
+    "default_backend",
+    "platform",
+    "platform_dependent",
+    "platforms",
+    "register_lowering",
+}
 # NamedTuple's own methods.
 NOT_PRIVATE = {"_replace", "_asdict", "_make"}
 
@@ -69,5 +77,26 @@ def test_private_names_stay_in_their_module(path):
 
 
 def test_one_place_asks_for_the_platform():
-    asks = re.compile(r"default_backend|platform_dependent|\.platform\b")
-    assert [path.name for path in MODULES if asks.search(path.read_text())] == ["backend.py"]
+    assert [path.name for path in MODULES if asks_for_the_platform(path)] == ["backend.py"]
+
+
+def asks_for_the_platform(path):
+    """Whether the code reads the platform, compares with its name, or lowers for one."""
+    attributes = {node.attr for node in nodes(path, ast.Attribute)}
+    compared = [part for test in nodes(path, ast.Compare) for part in ast.walk(test)]
+    constants = {part.value for part in compared if isinstance(part, ast.Constant)}
+    return bool(attributes & PLATFORM_ATTRIBUTES or constants & {"cpu", "gpu", "cuda", "tpu"})
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        'wide = platform == "tpu"',
+        'fast = name in ("gpu", "tpu")',
+        "name = jax.default_backend()",
+        "mlir.register_lowering(primitive, rule, name)",
+    ],
+)
+def test_each_way_to_ask_for_the_platform_is_seen(line, tmp_path):
+    (path := tmp_path / "primitive.py").write_text(line)
+    assert asks_for_the_platform(path)

@@ -34,8 +34,10 @@ def test_decision_regions(ax):
 
 
 def test_tuning_history(ax):
-    result = ol.tune(CLASSIFIER, steps=0)
-    assert_allclose(plot.tuning_history(result, ax=ax).lines[0].get_ydata(), result.losses)
+    plot.tuning_history(ol.TuneResult(CLASSIFIER, np.array([0.9, 0.7, 0.8, 0.5])), ax=ax)
+    assert_allclose(ax.lines[0].get_xydata(), [[0, 0.9], [1, 0.7], [2, 0.8], [3, 0.5]])
+    assert_allclose([dots.get_offsets()[0] for dots in ax.collections], [[0, 0.9], [3, 0.5]])
+    assert ax.get_legend_handles_labels()[1][1:] == ["given: 0.900", "tuned: 0.500"]
 
 
 def test_reliability_diagram(ax):

@@ -19,15 +19,22 @@ FRAME, NAMES = pd.DataFrame(X, columns=["a", "b", "noise"]), np.array(["no", "ye
 
 
 def test_frames_labels_and_what_was_learned():
-    model = OptimisticClassifier().fit(FRAME, NAMES)
-    assert model.score(FRAME, NAMES) > 0.9
+    model = OptimisticClassifier().fit(FRAME[:70], NAMES[:70])
+    assert model.score(FRAME[70:], NAMES[70:]) > 0.85
     assert (model.radii_.shape, model.feature_scales_.shape) == ((2,), (3,))
     assert model.feature_scales_[2] < model.feature_scales_.max()
     assert model.temperature_ > 0
-    for copy in (pickle.loads(pickle.dumps(model)), clone(model).fit(FRAME, NAMES)):
+    for copy in (pickle.loads(pickle.dumps(model)), clone(model).fit(FRAME[:70], NAMES[:70])):
         assert_array_equal(copy.predict_proba(FRAME), model.predict_proba(FRAME))
     with pytest.raises(ValueError, match="feature names"):
         model.predict(FRAME[["b", "a", "noise"]])
+
+
+def test_it_holds_one_model():
+    model = OptimisticClassifier().fit(X[:80], NAMES[:80])
+    model.predict(X[80:])
+    held = [name for name, value in vars(model).items() if isinstance(value, ol.Classifier)]
+    assert held == ["classifier_"]
 
 
 def test_other_fold_sizes_compile_nothing(compilations):

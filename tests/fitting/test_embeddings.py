@@ -6,7 +6,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import blobs, highs, slope
+from oracles import SOLVERS, blobs, highs, slope
 from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits, make_classification
 
@@ -30,7 +30,7 @@ def log_loss(probabilities, labels):
     return -np.log(np.asarray(probabilities)[np.arange(len(labels)), labels]).mean()
 
 
-@pytest.mark.parametrize("solver", ["native", "sort", "search"])
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_cosine_matches_highs_at_any_length(solver):
     scale, lengths = np.linspace(1, 2, 64), np.geomspace(1e-25, 1e25, 30)[:, None]
     points, x = X[:30].copy(), QUERIES[:4]
@@ -97,12 +97,12 @@ def test_gradients_match_finite_differences(x64):
 
 
 def test_scales_show_which_features_matter_and_the_estimator_takes_missing_values():
-    x = np.c_[X, np.random.default_rng(0).normal(size=(120, 16))]
-    model = OptimisticClassifier().fit(x, Y)
+    x = np.c_[POINTS, np.random.default_rng(0).normal(size=(600, 16))]
+    model = OptimisticClassifier().fit(x[:120], Y)
     assert model.feature_scales_.shape == (80,)
     assert model.feature_scales_[:64].mean() > model.feature_scales_[64:].mean()
     x[:, 5] = np.nan
-    assert model.score(x, Y) > 0.95
+    assert model.score(x[120:], ANSWERS) > 0.8
 
 
 @pytest.mark.parametrize(("features", "noise"), [(16, 0.8), (128, 2.6)])
@@ -112,7 +112,9 @@ def test_one_row_a_class_warns_and_is_about_as_sure_as_it_is_right(features, noi
     with pytest.warns(UserWarning, match="No row can be held out"):
         clf = ol.fit(x, np.arange(200))
     p = np.asarray(clf.predict_proba(x[answers] + noise * rng.normal(size=(600, features))))
-    assert 0.7 < np.mean(p.argmax(1) == answers) < p.max(1).mean() + 0.2
+    accuracy = np.mean(p.argmax(1) == answers)
+    assert accuracy > 0.7
+    assert abs(p.max(1).mean() - accuracy) < 0.2
 
 
 VECTORS = {
@@ -138,7 +140,8 @@ def test_vectors_beside_other_columns_and_ragged_ones(tmp_path):
     ol.save(tmp_path / "model.npz", OptimisticClassifier().fit(table, Y))
     model = ol.load(tmp_path / "model.npz")
     assert_array_equal(model.classifier_.encode(table)[:, :3], X[:, :3])
-    assert_array_equal(model.predict(table) % 2, Y % 2)
+    new = pd.DataFrame({"v": list(QUERIES[:, :3]), "city": np.where(ANSWERS % 2, "York", "Bath")})
+    assert np.mean(model.predict(new) % 2 == ANSWERS % 2) > 0.95
     for cell in X[0, :2], None:
         table.at[7, "v"] = cell
         with pytest.raises(ValueError, match=r"column 'v' of x.*row 7"):

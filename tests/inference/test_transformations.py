@@ -87,7 +87,18 @@ def test_values_and_gradients_lower_for_accelerators(method):
 
     for platform in ("cuda", "tpu"):
         text = lowered(loss, platform, (method, POINTS, POINTS[:5]))
-        assert all("HIGHEST" in line for line in text.splitlines() if "o.dot_general" in line)
+        assert [line for line in matrix_products(text) if "HIGHEST" not in line] == []
+
+
+def matrix_products(text):
+    return [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+
+
+@pytest.mark.parametrize("method", [ol.Moment(), ol.Wasserstein(0.1, ol.Mahalanobis(np.eye(3)))])
+def test_a_program_that_has_matrix_products_asks_for_full_precision(method):
+    products = matrix_products(lowered(ol.likelihood, "cuda", method, POINTS[:, :3], POINTS[:, :3]))
+    assert products
+    assert all("HIGHEST" in line for line in products)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -81,6 +82,38 @@ def test_it_goes_through_orbax_and_between_devices(tmp_path):
     moved = jax.device_put(ready, jax.devices()[1]).logits(X)
     assert moved.devices() == {jax.devices()[1]}
     assert_array_equal(moved, clf.logits(X))
+
+
+@pytest.mark.parametrize("name", ["Wasserstein", "Moment"])
+def test_batches_and_guards_take_a_prepared_model(name):
+    clf = classifier(name)
+    prepared = ol.prepare(clf)
+    assert isinstance(prepared, ol.PreparedClassifier)
+    assert_array_equal(ol.predict_batches(prepared, X), ol.predict_batches(clf, X))
+    x, y = blobs(1, 50, 5, 3)
+    guard, expected = ol.conformal(prepared, x, y), ol.conformal(clf, x, y)
+    assert_array_equal(guard.predict_set(X, 0.3), expected.predict_set(X, 0.3))
+    assert_allclose(jax.jit(ol.Conformal.p_value)(guard, X), expected.p_value(X))
+
+
+def test_support_takes_a_prepared_model():
+    clf = classifier()
+    chex.assert_trees_all_close(
+        jax.jit(ol.support)(ol.prepare(clf), X), ol.support(clf, X), rtol=1e-5
+    )
+
+
+def test_a_prepared_model_is_pickled_and_saved_whole(tmp_path):
+    prepared = ol.prepare(clf := classifier())
+    copy = pickle.loads(pickle.dumps(prepared))
+    chex.assert_trees_all_equal(copy, prepared)
+    ol.save(tmp_path / "model.npz", prepared)
+    chex.assert_trees_all_equal(ol.load(tmp_path / "model.npz"), clf)
+
+
+def test_a_prepared_model_says_that_it_cannot_be_changed():
+    with pytest.raises(TypeError, match="prepared, so it can only predict"):
+        ol.add_samples(ol.prepare(classifier()), X[:1], [0])
 
 
 WITHOUT_THE_PACKAGE = """

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from oracles import greedy
 
 import optlik_jax as ol
@@ -18,6 +19,7 @@ ol.Wasserstein(0.1, solver="native")
 """
 
 
+@pytest.mark.kernel
 def test_the_default_solver_on_a_cpu_is_the_kernel(capsys):
     arguments = ol.Wasserstein(0.1), np.zeros((4, 2)), np.zeros((1, 2))
     lowered = jax.jit(ol.likelihood).trace(*arguments).lower(lowering_platforms=("cpu",))
@@ -28,6 +30,7 @@ def test_the_default_solver_on_a_cpu_is_the_kernel(capsys):
     assert printed.split("CPU kernel: ")[1].strip() in ("avx512", "avx2", "neon", "baseline")
 
 
+@pytest.mark.kernel
 def test_without_the_kernel_a_model_opens_and_native_says_what_is_needed(tmp_path):
     samples = ol.Samples([0.0, 1.0, 4.0, 5.0], [0, 0, 1, 1])
     ol.save(tmp_path / "native.npz", ol.Classifier(ol.Wasserstein(0.1, solver="native"), samples))
@@ -38,9 +41,16 @@ def test_without_the_kernel_a_model_opens_and_native_says_what_is_needed(tmp_pat
     assert "C++ compiler" in result.stderr
 
 
+def test_the_suite_can_be_collected_without_the_kernel():
+    command = [sys.executable, "-m", "pytest", "--collect-only", "-q", "-p", "no:cacheprovider"]
+    options = {"env": os.environ | {"OPTLIK_JAX_KERNEL": "none"}, "cwd": Path(__file__).parents[2]}
+    result = subprocess.run(command, capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stdout[-2000:]
+
+
 REFUSED = """
 import jax, optlik_jax as ol
-ol.Wasserstein(0.1, solver="auto").runs_on_kernel(ol._src.core.backend.CPU)  # Before JAX starts.
+ol._src.solvers.knapsack.library.load()  # Before JAX starts.
 print("value", ol.likelihood(ol.Wasserstein(0.25), [0.0, 1.0], 0.0))
 ol.show_config()
 """

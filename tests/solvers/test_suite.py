@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import greedy, highs
+from oracles import SOLVERS, greedy, highs
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
-from optlik_jax._src.metrics.learned import Capped
+from optlik_jax._src.metrics.tabular import Capped
 from optlik_jax._src.solvers.knapsack import reference
 
-every_solver = pytest.mark.parametrize("solver", ["native", "sort", "search"])
+every_solver = pytest.mark.parametrize("solver", SOLVERS)
 ROWS, FEATURES, QUERIES = 5000, 18, 16
 SCALE = np.linspace(0.5, 2, FEATURES).astype(np.float32)
 FACTOR = np.random.default_rng(0).normal(size=(5, FEATURES)).astype(np.float32)

@@ -3,13 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import blobs, greedy, highs, slope
+from oracles import SOLVERS, blobs, greedy, highs, slope
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
 
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
-every_solver = pytest.mark.parametrize("solver", ["native", "sort", "search"])
+every_solver = pytest.mark.parametrize("solver", SOLVERS)
 
 
 @every_solver

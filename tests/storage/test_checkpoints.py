@@ -77,7 +77,7 @@ def test_an_orbax_checkpoint_opens(folder, form):
     assert_predicts_as_it_did(model, folder)
 
 
-@pytest.mark.parametrize("form", ["plain"])
+@pytest.mark.parametrize("form", FORMS)
 def test_a_pickle_opens_and_survives_another(folder, form):
     if not (folder / f"{form}.pkl").exists():
         pytest.skip("its metric is a function of the recording script")

@@ -13,8 +13,10 @@ import optlik_jax as ol
 from optlik_jax import plot
 from optlik_jax.sklearn import OptimisticClassifier
 
-X, CODES = blobs(0, 120, 2, 2, separation=4)
-Y = np.array(["no", "yes"])[CODES]
+POINTS, NUMBERS = blobs(0, 420, 2, 2, separation=4)
+NAMES = np.array(["no", "yes"])[NUMBERS]
+X, CODES, Y = POINTS[:120], NUMBERS[:120], NAMES[:120]
+QUERIES, ANSWERS = POINTS[120:], NAMES[120:]
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +63,7 @@ def test_labels_outlast_everything_that_keeps_the_model(clf):
     )
     for other in others:
         assert other.classes.tolist() == ["no", "yes"]
-        assert np.mean(other.predict(X) == Y) > 0.95
+        assert np.mean(other.predict(QUERIES) == ANSWERS) > 0.95
 
 
 def test_errors_name_the_label(clf):
@@ -89,7 +91,8 @@ def test_sparse_whole_numbers_keep_their_columns_and_warn(clf):
 
 
 def test_every_function_takes_the_model_and_its_labels(model):
-    assert np.mean(ol.conformal(model, X, Y).predict_set(X)[np.arange(120), CODES]) >= 0.9
+    sets = ol.conformal(model, QUERIES[:150], ANSWERS[:150]).predict_set(QUERIES[150:])
+    assert 0.8 < np.mean(sets[np.arange(150), NUMBERS[270:]]) < 0.98
     assert_array_equal(CODES[ol.support(model, X[:1], k=1).rows[0, :, 0]], [0, 1])
     assert_allclose(ol.predict_batches(model, X), model.predict_proba(X), atol=1e-4)
     legend = plot.decision_regions(model, resolution=5).get_legend_handles_labels()[1]

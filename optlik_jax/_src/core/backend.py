@@ -1,25 +1,32 @@
 """The one place that asks which platform a program is for."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
+import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
 from jax.interpreters import mlir
+
+from optlik_jax._src.core.types import AnyArray
 
 T = TypeVar("T")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Backend:
     """What suits a platform. No answer depends on it, beyond rounding.
 
     Attributes:
-        is_cpu: whether the search is a better default than the sort.
+        is_cpu: whether to choose the algorithms that suit a CPU.
         has_custom_calls: whether the program may call the compiled kernel.
-        scatters: see `Blocks`.
-        tile_numbers: the size of one working array for a tile of queries.
-        tile_range: the fewest and the most queries in a tile.
+        use_scatter: whether sums over classes may scatter. That suits a CPU. Elsewhere it becomes
+            atomic operations, which are slow and add in a different order in each run.
+        tile_elements: the size of one working array for a tile of queries.
+        min_tile_queries: the fewest queries in a tile.
+        max_tile_queries: the most.
         fused_features: the features that one pass over a tile of distances adds up.
         batch_pairs: the (query, sample) pairs in one call of `predict_batches`.
         step_pairs: those in one step of tuning.
@@ -27,48 +34,88 @@ class Backend:
 
     is_cpu: bool
     has_custom_calls: bool
-    scatters: bool
-    tile_numbers: int
-    tile_range: tuple[int, int]
+    use_scatter: bool
+    tile_elements: int
+    min_tile_queries: int
+    max_tile_queries: int
     fused_features: int
     batch_pairs: int
     step_pairs: int
 
 
-# A CPU's tile stays in cache, and its queries for eight features in vector registers.
-CPU = Backend(True, True, True, 2**19, (16, 256), 8, 2**27, 2**20)
-# An exported program has to run without this package.
+CPU = Backend(
+    is_cpu=True,
+    has_custom_calls=True,
+    use_scatter=True,
+    tile_elements=2**19,  # 2 MiB of float32, which stays in cache.
+    min_tile_queries=16,  # One AVX-512 register of float32.
+    max_tile_queries=256,
+    fused_features=8,  # XLA vectorises a longer chunk badly.
+    batch_pairs=2**27,
+    step_pairs=2**20,
+)
+# An exported program has to run without this package, and so without its kernel.
 EXPORTED_CPU = dataclasses.replace(CPU, has_custom_calls=False)
-# An accelerator's tile gives each launch enough work.
-ACCELERATOR = Backend(False, False, False, 2**26, (1, 8192), 32, 2**31, 2**27)
-# Sound on every platform, for small problems and second derivatives.
-PORTABLE = dataclasses.replace(EXPORTED_CPU, scatters=False)
+# These sizes give each launch enough work, and fit in 1 GiB. They were never timed on a device.
+ACCELERATOR = Backend(
+    is_cpu=False,
+    has_custom_calls=False,
+    use_scatter=False,
+    tile_elements=2**26,  # 256 MiB of float32.
+    min_tile_queries=1,
+    max_tile_queries=8192,
+    fused_features=32,
+    batch_pairs=2**31,
+    step_pairs=2**27,
+)
+# Sound on every platform, for small problems and for second derivatives.
+PORTABLE = dataclasses.replace(EXPORTED_CPU, use_scatter=False)
 
 
-def for_lowering(context: mlir.LoweringRuleContext, platform: str | None) -> Backend:
-    """The back end of a program that is being lowered for `platform`."""
+def register_lowering(primitive: Primitive, rule: Callable[..., Sequence[mlir.ir.Value]]) -> None:
+    """Has `rule(backend, context, *operands, **params)` lower a primitive for every platform."""
+
+    def lower(
+        platform: str | None, context: mlir.LoweringRuleContext, *operands: object, **params: object
+    ) -> Sequence[mlir.ir.Value]:
+        return rule(_backend_for_lowering(context, platform), context, *operands, **params)
+
+    # None stands for every platform that has no rule of its own.
+    for platform in ("cpu", "tpu", None):
+        mlir.register_lowering(primitive, functools.partial(lower, platform), platform)
+
+
+def _backend_for_lowering(context: mlir.LoweringRuleContext, platform: str | None) -> Backend:
+    dtypes = [getattr(aval, "dtype", None) for aval in context.avals_in]
+    if platform == "tpu" and np.dtype(np.float64) in dtypes:
+        raise TypeError(
+            "optlik_jax cannot compute in float64 on a TPU, which cannot read the bits of such "
+            "numbers. Pass float32 arrays, or leave jax_enable_x64 off."
+        )
     if platform != "cpu":
         return ACCELERATOR
     return EXPORTED_CPU if context.module_context.lowering_parameters.for_export else CPU
 
 
-def on_each_backend(function: Callable[[Backend], T], numbers: float = float("inf")) -> T:
+def on_each_backend(function: Callable[[Backend], T], elements: float = float("inf")) -> T:
     """Traces a plain JAX function for each back end. Lowering keeps the one that it needs.
 
     Args:
         function: the computation.
-        numbers: the working memory that it would need untiled. One tile is traced only once.
+        elements: the working memory that it would need without tiles. A problem that fits in one
+            tile is traced only once.
     """
-    if numbers <= PORTABLE.tile_numbers:
+    if elements <= PORTABLE.tile_elements:
         return function(PORTABLE)
     return lax.platform_dependent(
-        cpu=lambda: function(EXPORTED_CPU), default=lambda: function(ACCELERATOR)
+        cpu=lambda: function(EXPORTED_CPU),
+        default=lambda: function(ACCELERATOR),
     )
 
 
-def holding(array: Array) -> Backend:
-    """The back end of the device that holds an array, for decisions made on the host."""
+def backend_of(array: AnyArray) -> Backend:
+    """Returns the back end of the device that holds an array, for decisions made on the host."""
     if not isinstance(array, Array):
         return CPU
-    device: Any = next(iter(array.sharding.device_set))
-    return CPU if device.platform == "cpu" else ACCELERATOR
+    platform = next(iter(array.sharding.device_set)).platform  # type: ignore[attr-defined]
+    return CPU if platform == "cpu" else ACCELERATOR

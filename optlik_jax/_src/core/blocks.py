@@ -1,219 +1,220 @@
-"""Rows arranged in fixed-size blocks, each of which belongs to one group.
+"""Rows arranged in blocks of a fixed size, each of which belongs to one class.
 
 JAX needs fixed shapes, and padding every class to the longest could cost classes x rows. In blocks,
-a class costs what its rows cost, and shapes depend only on the numbers of rows and of groups. With
+a class costs what its rows cost, and shapes depend only on the numbers of rows and of classes. With
 blocks of 4 and the labels `[0, 1, 0, 0, 0, 0, 1]`, where `~i` is padding that repeats row `i`:
 
     slots = [[0, 2, 3, 4], [5, ~5, ~5, ~5], [1, 6, ~6, ~6]]    groups = [0, 0, 1]
 
-Arrays over rows are `[blocks, BLOCK, ...]`, and arrays over groups `[groups, ...]`.
-Queries take the last axis, so that every sum over rows is a plain vector addition.
+A "packed" array has an entry for each slot, as `[blocks, block_size, ...]`. Queries take the last
+axis, so that every sum over rows is a plain addition of vectors.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, Num, Shaped
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.numerics import (
-    fused_sum,
-    into_safe_range,
-    magnitude_bits,
-    nonzero,
-    with_usual_promotion,
-)
-from optlik_jax._src.core.pytree import Pytree, assign, replace, static
+from optlik_jax._src.core import checks, segments
+from optlik_jax._src.core.bits import into_safe_range, magnitude_bits
+from optlik_jax._src.core.numerics import fused_sum, safe_divisor
+from optlik_jax._src.core.promotion import with_standard_promotion
+from optlik_jax._src.core.pytree import PyTreeNode, replace, set_fields, static
+from optlik_jax._src.core.sizes import round_up
+from optlik_jax._src.core.tiling import LANES
+from optlik_jax._src.core.types import AnyArray, array_module
 
-BLOCK = 16
-# Tiles hold a multiple of this many queries, which fills a CPU's vector registers.
-LANES = 16
-# Blocks added one after another. Longer runs would lose float32 accuracy at a million rows.
-_RUN = 256
-_FEW_GROUPS = 2
-# Up to this many groups, a masked reduction for each costs less than one more pass over the rows.
-_MASKED_GROUPS = 16
-# With more groups, each step of a reduction joins this many partial results.
-_FAN = 32
+# The rows in a block. The compiled kernel and saved checkpoints depend on it.
+BLOCK_SIZE = 16
+# Up to this many classes, a chain of selections is cheaper than a gather.
+_MAX_SELECTED_CLASSES = 2
 
 
-class Blocks(Pytree):
-    """Where each row lies, and reductions over the rows of each group.
+class Blocks(PyTreeNode):
+    """Where each row lies, and reductions over the rows of each class.
 
     Attributes:
-        slots: `[blocks, BLOCK]`, the row in each slot. Padding repeats a row `i`, written `~i`.
-        groups: `[blocks]`, the group of each block, in increasing order.
-        num_groups: how many groups there are, empty ones included.
-        axis: the mesh axes over which the rows are split, inside `shard_map`.
-        scatters: whether reductions may scatter. That suits a CPU. Elsewhere it becomes atomic
-            operations, which are slow and add in a different order in each run.
+        slots: the row in each slot. Padding repeats a row `i`, written `~i`, which is negative.
+        groups: the class of each block, in increasing order. Checkpoints know it by this name.
+        num_classes: how many classes there are, empty ones included.
+        mesh_axes: the axes over which the rows are split, inside `shard_map`. The reductions here
+            then cover the rows of all devices.
+        use_scatter: whether reductions may scatter. See `Backend`.
     """
 
-    slots: Array
-    groups: Array
-    num_groups: int = static()
-    axis: tuple[str, ...] = static()
-    scatters: bool = static()
+    slots: Int[Array, "blocks block_size"]
+    groups: Int[Array, " blocks"]
+    num_classes: int = static()
+    mesh_axes: tuple[str, ...] = static()
+    use_scatter: bool = static()
 
-    def __init__(self, slots: Array, groups: Array, num_groups: int) -> None:
-        assign(self, slots=slots, groups=groups, num_groups=num_groups, axis=(), scatters=False)
+    def __init__(self, slots: Array, groups: Array, num_classes: int) -> None:
+        set_fields(
+            self,
+            slots=slots,
+            groups=groups,
+            num_classes=num_classes,
+            mesh_axes=(),
+            use_scatter=False,
+        )
 
     @property
-    def rows(self) -> Array:
-        """The row whose point each slot holds."""
+    def rows(self) -> Int[Array, "blocks block_size"]:
+        """The row whose point each slot holds, padding included."""
         return jnp.where(self.slots < 0, ~self.slots, self.slots)
 
-    def pack(self, weights: Array) -> Array:
-        """Arranges `[N, ...]` weights, with zeros as padding."""
-        return jnp.where((self.slots >= 0)[..., None], weights[self.rows], 0)
+    def bounds(self) -> Int[Array, " bounds"]:
+        """Returns the first block of each class, and then the number of blocks."""
+        return segments.segment_bounds(self.groups, self.num_classes)
 
-    def pack_weights(self, weights: Array) -> Array:
-        """`pack`, scaled so that the largest weight of each group is 1 and sums stay in range."""
-        packed = self.pack(weights)
-        packed = into_safe_range(packed, self.spread(self.max(magnitude_bits(packed), initial=0)))
-        return packed / self.spread(nonzero(self.max(packed, initial=0)))
-
-    def unpack(self, packed: Array, num_rows: int) -> Array:
-        """Restores the order of the rows."""
-        rows = jnp.where(self.slots < 0, num_rows, self.slots).ravel()
-        slots = jnp.arange(len(rows), dtype=rows.dtype)
-        slot_of = jnp.zeros(num_rows, rows.dtype).at[rows].set(slots, mode="drop")
-        return packed.reshape(-1, *packed.shape[2:])[slot_of]
-
-    def bounds(self) -> Array:
-        """`[groups + 1]`: the first block of each group, and the end."""
-        groups = jnp.arange(self.num_groups + 1, dtype=self.groups.dtype)
-        method = "compare_all" if self.num_groups <= _MASKED_GROUPS else "scan_unrolled"
-        return jnp.searchsorted(self.groups, groups, method=method)
-
-    def num_filled(self) -> Array:
-        """How many blocks hold a row. The spare ones come last."""
+    def num_filled(self) -> Int[Array, ""]:
+        """Counts the blocks that hold a row. The spare ones come last."""
         return (self.slots[:, 0] >= 0).sum(dtype=jnp.int32)
 
-    def in_runs(self, length: int) -> "Blocks":
-        """The blocks themselves as rows, in blocks of `length`."""
-        positions, real, groups = _fill(jnp, self.bounds(), len(self.groups), length)
-        return replace(self, slots=jnp.where(real, positions, ~positions), groups=groups)
+    def pack(self, values: Num[Array, "rows columns"]) -> Num[Array, "blocks block_size columns"]:
+        """Puts each row's values in its slot, and zeros in the padding."""
+        return jnp.where((self.slots >= 0)[..., None], values[self.rows], 0)
 
-    def widened(self, factor: int) -> "Blocks":
-        """The same rows in blocks that are `factor` times as long."""
+    def pack_weights(self, weights: Float[Array, " rows"]) -> Float[Array, "blocks block_size 1"]:
+        """Packs weights, with the largest of each class scaled to 1 so that sums stay in range."""
+        packed = self.pack(weights[:, None])
+        largest = self.max(magnitude_bits(packed), initial=0)
+        packed = into_safe_range(packed, self.spread(largest))
+        return packed / self.spread(safe_divisor(self.max(packed, initial=0)))
+
+    def unpack(
+        self, packed: Shaped[Array, "blocks block_size *rest"], num_rows: int
+    ) -> Shaped[Array, " rows *rest"]:
+        """Puts packed values back in the order of the rows."""
+        # Padding gets a position past the end, so that its update is dropped.
+        rows = jnp.where(self.slots < 0, num_rows, self.slots).ravel()
+        positions = jnp.arange(len(rows), dtype=rows.dtype)
+        slot_of_row = jnp.zeros(num_rows, rows.dtype).at[rows].set(positions, mode="drop")
+        return packed.reshape(-1, *packed.shape[2:])[slot_of_row]
+
+    def spread(
+        self, per_class: Shaped[Array, " classes *rest"]
+    ) -> Shaped[Array, "#blocks 1 *rest"]:
+        """Gives each block the value of its class, shaped to broadcast with a packed array."""
+        fills_lanes = per_class.shape[-1] % LANES == 0
+        if self.num_classes > _MAX_SELECTED_CLASSES or not fills_lanes:
+            return per_class.at[self.groups].get(mode="promise_in_bounds")[:, None]
+        # Unlike a gather, these selections fuse into the loop that reads them.
+        labels = self.groups.reshape(-1, *[1] * per_class.ndim)
+        per_block = per_class[0][None, None]
+        for label in range(1, self.num_classes):
+            per_block = jnp.where(labels == label, per_class[label], per_block)
+        return per_block
+
+    def in_runs(self, length: int) -> Self:
+        """Arranges the blocks themselves by class: a slot of the result names one of these."""
+        layout = _deal_into_blocks(self.bounds(), len(self.groups), length)
+        slots = jnp.where(layout.is_real, layout.positions, ~layout.positions)
+        return replace(self, slots=slots, groups=layout.labels)
+
+    def widened(self, factor: int) -> Self:
+        """Arranges the same rows in blocks that are `factor` times as long."""
         runs = self.in_runs(factor)
-        slots = jnp.where(runs.slots[..., None] < 0, ~self.rows[runs.rows], self.slots[runs.rows])
+        is_padding = runs.slots[..., None] < 0
+        slots = jnp.where(is_padding, ~self.rows[runs.rows], self.slots[runs.rows])
         return replace(runs, slots=slots.reshape(len(slots), -1))
 
-    def spread(self, per_group: Array) -> Array:
-        """Gives each block its group's value, shaped to broadcast over rows."""
-        if self.num_groups > _FEW_GROUPS or per_group.shape[-1] % LANES:
-            return per_group.at[self.groups].get(mode="promise_in_bounds")[:, None]
-        # Unlike a gather, these selections fuse into the loop that reads them, given full lanes.
-        spread = per_group[0][None, None]
-        groups = self.groups.reshape(-1, *[1] * per_group.ndim)
-        for group in range(1, self.num_groups):
-            spread = jnp.where(groups == group, per_group[group], spread)
-        return spread
-
-    def sum(self, packed: Array) -> Array:
-        """The sum over each group's rows."""
-        sums, groups = fused_sum(packed, 1), self.groups
-        if not self.scatters:
-            return self.across_shards(self._reduce(sums, jnp.sum, 0))
-        if len(groups) > _RUN:
-            runs = groups + jnp.arange(len(groups), dtype=groups.dtype) // _RUN
-            num_runs = self.num_groups + len(groups) // _RUN
-            sums = jax.ops.segment_sum(sums, runs, num_runs)
-            groups = jnp.zeros(num_runs, groups.dtype).at[runs].set(groups)
-        return self.across_shards(jax.ops.segment_sum(sums, groups, self.num_groups))
-
-    def min(self, packed: Array) -> Array:
-        """The minimum over each group's rows. It has no derivative."""
-        least = lax.stop_gradient(packed).min(1)
-        if self.scatters:
-            least = jax.ops.segment_min(least, self.groups, self.num_groups)
+    def sum(self, packed: Num[Array, "blocks block_size *rest"]) -> Num[Array, " classes *rest"]:
+        """Sums over the rows of each class."""
+        by_block = fused_sum(packed, 1)
+        if self.use_scatter:
+            sums = segments.sum_by_scatter(by_block, self.groups, self.num_classes)
         else:
-            is_float = jnp.issubdtype(least.dtype, jnp.floating)
-            least = self._reduce(least, jnp.min, np.inf if is_float else np.iinfo(least.dtype).max)
-        return lax.pmin(least, self.axis) if self.axis else least
+            sums = segments.reduce_in_order(jnp.sum, 0, by_block, self.groups, self.num_classes)
+        return self.sum_over_shards(sums)
 
-    def max(self, packed: Array, initial: float) -> Array:
-        """The maximum of `initial` and each group's rows. It has no derivative."""
-        most = lax.stop_gradient(packed).max(1)
-        if self.scatters:
-            most = jax.ops.segment_max(most, self.groups, self.num_groups)
+    def min(self, packed: Num[Array, "blocks block_size *rest"]) -> Num[Array, " classes *rest"]:
+        """Takes the minimum over the rows of each class. It has no derivative."""
+        by_block = lax.stop_gradient(packed).min(1)
+        if self.use_scatter:
+            least = jax.ops.segment_min(by_block, self.groups, self.num_classes)
         else:
-            most = self._reduce(most, jnp.max, initial)
-        return jnp.maximum(lax.pmax(most, self.axis) if self.axis else most, initial)
+            is_float = jnp.issubdtype(packed.dtype, jnp.floating)
+            top = np.inf if is_float else np.iinfo(packed.dtype).max
+            least = segments.reduce_in_order(jnp.min, top, by_block, self.groups, self.num_classes)
+        return lax.pmin(least, self.mesh_axes) if self.mesh_axes else least
 
-    def _reduce(self, by_block: Array, reduce: Callable[..., Array], neutral: Any) -> Array:
-        """Reduces over each group's blocks in a fixed order, with no scatter."""
-        neutral = np.asarray(neutral, by_block.dtype)
-        count, trailing = len(by_block), (1,) * (by_block.ndim - 1)
-        groups = self.groups.reshape(-1, *trailing)
-        if self.num_groups <= _MASKED_GROUPS:
-            own = groups == np.arange(self.num_groups, dtype=np.int32).reshape(-1, 1, *trailing)
-            masked = jnp.where(own, by_block, neutral)
-            if count > _RUN and reduce is jnp.sum:
-                masked = jnp.pad(masked, [(0, 0), (0, -count % _RUN)] + [(0, 0)] * len(trailing))
-                masked = masked.reshape(len(masked), -1, _RUN, *by_block.shape[1:]).sum(2)
-            return reduce(masked, 1)
-
-        def gathered(totals: Array, starts: Array, owners: Array, stride: int) -> Array:
-            later = starts[:, None] + stride * jnp.arange(min(_FAN, -(-count // stride)))
-            same = (later < count) & (self.groups[later] == owners[:, None])
-            return reduce(
-                jnp.where(same.reshape(*same.shape, *trailing), totals[later], neutral), 1
+    def max(
+        self, packed: Num[Array, "blocks block_size *rest"], initial: float
+    ) -> Num[Array, " classes *rest"]:
+        """Takes the maximum of `initial` and the rows of each class. It has no derivative."""
+        by_block = lax.stop_gradient(packed).max(1)
+        if self.use_scatter:
+            most = jax.ops.segment_max(by_block, self.groups, self.num_classes)
+        else:
+            most = segments.reduce_in_order(
+                jnp.max, initial, by_block, self.groups, self.num_classes
             )
+        if self.mesh_axes:
+            most = lax.pmax(most, self.mesh_axes)
+        return jnp.maximum(most, initial)
 
-        # After each step, a block holds the total of the next `stride` blocks of its group.
-        totals, stride = by_block, 1
-        while stride * _FAN < count:
-            totals = gathered(totals, jnp.arange(count), self.groups, stride)
-            totals, stride = lax.optimization_barrier(totals), stride * _FAN
-        return gathered(totals, self.bounds()[:-1], jnp.arange(self.num_groups), stride)
-
-    def across_shards(self, partial_sum: Array) -> Array:
-        """Completes a sum over the rows that this device holds."""
-        return lax.psum(partial_sum, self.axis) if self.axis else partial_sum
+    def sum_over_shards(self, partial_sum: Num[Array, "*shape"]) -> Num[Array, "*shape"]:
+        """Completes a sum that covers only the rows on this device."""
+        return lax.psum(partial_sum, self.mesh_axes) if self.mesh_axes else partial_sum
 
 
-@with_usual_promotion
-def arrange(labels: Any, num_groups: int) -> Blocks:
-    """Arranges rows by label: on the host if the labels are concrete, which compiles nothing."""
-    xp: Any = jnp if checks.is_traced(labels) else np
-    labels = xp.clip(xp.asarray(labels), 0, num_groups - 1)
+@with_standard_promotion
+def arrange_by_class(labels: Int[AnyArray, " rows"], num_classes: int) -> Blocks:
+    """Arranges rows by label. Concrete labels are sorted in NumPy, which compiles nothing."""
+    if not checks.is_traced(labels):
+        labels = np.asarray(labels)
+    xp = array_module(labels)
+    labels = xp.clip(labels, 0, num_classes - 1)
     # NumPy sorts short integers by radix, in linear time.
-    order = xp.argsort(labels.astype(np.uint16 if num_groups < 2**16 else np.int32), stable=True)
-    bounds = xp.searchsorted(labels[order], xp.arange(num_groups + 1))
-    positions, real, groups = _fill(xp, bounds, len(labels), BLOCK)
-    slots = xp.where(real, order[positions], ~order[positions])
-    return Blocks(
-        checks.to_device(slots.astype(np.int32)),
-        checks.to_device(groups.astype(np.int32)),
-        num_groups,
-    )
+    keys = labels.astype(np.uint16 if num_classes < 2**16 else np.int32)
+    order = xp.argsort(keys, stable=True)
+    bounds = xp.searchsorted(labels[order], xp.arange(num_classes + 1))
+    layout = _deal_into_blocks(bounds, len(labels), BLOCK_SIZE)
+    rows = order[layout.positions]
+    slots = xp.where(layout.is_real, rows, ~rows).astype(np.int32)
+    return Blocks(checks.to_device(slots), checks.to_device(layout.labels), num_classes)
 
 
-def _fill(xp: Any, bounds: Any, count: int, length: int) -> tuple[Any, Any, Any]:
-    """Deals `count` sorted items into blocks: their positions, which are real, and the groups."""
-    num_blocks = (count + (length - 1) * min(len(bounds) - 1, count)) // length
-    block_counts = -(-xp.diff(bounds) // length)
-    block_ends = xp.cumsum(block_counts)
-    # Spare blocks pad the last group.
-    blocks = xp.arange(num_blocks)
-    unrolled = {} if xp is np else {"method": "scan_unrolled"}
-    groups = xp.searchsorted(
-        block_ends, xp.minimum(blocks, block_ends[-1] - 1), "right", **unrolled
-    )
-    rank = blocks - (block_ends - block_counts)[groups]
-    positions = (bounds[groups] + length * rank)[:, None] + xp.arange(length)
-    last = bounds[groups + 1][:, None] - 1
-    return xp.minimum(positions, last).astype(np.int32), positions <= last, groups.astype(np.int32)
-
-
-def one_group(num_rows: int) -> Blocks:
-    """Arranges rows that all belong together."""
-    positions = jnp.arange(-(-num_rows // BLOCK) * BLOCK, dtype=jnp.int32).reshape(-1, BLOCK)
+def one_class(num_rows: int) -> Blocks:
+    """Arranges rows that all belong to one class."""
+    positions = jnp.arange(round_up(num_rows, BLOCK_SIZE), dtype=jnp.int32).reshape(-1, BLOCK_SIZE)
     slots = jnp.where(positions < num_rows, positions, ~(num_rows - 1))
     return Blocks(slots, jnp.zeros(len(slots), jnp.int32), 1)
+
+
+def max_blocks(num_items: int, num_classes: int, block_size: int = BLOCK_SIZE) -> int:
+    """Returns enough blocks for any labels: each class wastes at most all but one slot of one."""
+    return (num_items + (block_size - 1) * min(num_classes, num_items)) // block_size
+
+
+class _Layout(NamedTuple):
+    """Sorted items in blocks. A slot that is not real repeats the last item of its class."""
+
+    positions: Int[AnyArray, "blocks block_size"]
+    is_real: Shaped[AnyArray, "blocks block_size"]
+    labels: Int[AnyArray, " blocks"]
+
+
+def _deal_into_blocks(bounds: Int[AnyArray, " bounds"], num_items: int, block_size: int) -> _Layout:
+    """Deals items that are sorted by class into blocks. Class `c` starts at item `bounds[c]`."""
+    xp = array_module(bounds)
+    blocks_per_class = (xp.diff(bounds) + block_size - 1) // block_size
+    ends = xp.cumsum(blocks_per_class)
+    blocks = xp.arange(max_blocks(num_items, len(bounds) - 1, block_size))
+
+    # Spare blocks join the last class that has rows. JAX's default search would be a loop.
+    options = {} if xp is np else {"method": "scan_unrolled"}
+    labels = xp.searchsorted(ends, xp.minimum(blocks, ends[-1] - 1), "right", **options)
+
+    rank_in_class = blocks - (ends - blocks_per_class)[labels]
+    positions = (bounds[labels] + block_size * rank_in_class)[:, None] + xp.arange(block_size)
+    last = bounds[labels + 1][:, None] - 1
+    return _Layout(
+        positions=xp.minimum(positions, last).astype(np.int32),
+        is_real=positions <= last,
+        labels=labels.astype(np.int32),
+    )

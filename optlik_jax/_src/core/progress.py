@@ -4,11 +4,7 @@ from tqdm import tqdm
 
 
 def progress_bar(show: bool | None, total: int | None, description: str, unit: str) -> tqdm:
-    """With `show=None`, appears only on a terminal and after a second."""
-    return tqdm(
-        total=total,
-        desc=description,
-        unit=unit,
-        disable=None if show is None else not show,
-        delay=1 if show is None else 0,
-    )
+    """Returns a progress bar. With `show=None` it appears only on a terminal, after a second."""
+    if show is None:
+        return tqdm(total=total, desc=description, unit=unit, disable=None, delay=1)
+    return tqdm(total=total, desc=description, unit=unit, disable=not show)

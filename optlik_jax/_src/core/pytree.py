@@ -4,99 +4,97 @@ import copy
 import dataclasses
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 
-T = TypeVar("T", bound="Pytree")
+from optlik_jax._src.core.saveable import Fields, Saveable
 
-# The classes that files and pickles may hold, by their declared names.
-SAVED_CLASSES: dict[str, type["Pytree"]] = {}
+NodeT = TypeVar("NodeT", bound="PyTreeNode")
 
 
 def static() -> Any:
-    """Declares a field that is part of the tree's structure, not a leaf."""
+    """Declares a field that is part of the tree's structure, and not a leaf.
+
+    Like `dataclasses.field`, it is typed so that it can be the default of a field of any type.
+    """
     return dataclasses.field(metadata={"static": True})
 
 
-class Pytree:
+class PyTreeNode(Saveable):
     """Makes each subclass a frozen dataclass and a JAX pytree.
 
-    JAX rebuilds trees with placeholder leaves, so unflattening skips `__init__`. A class that can
-    be saved declares its name in files: `class L1(ScaledMetric, saved_as="L1")`.
+    A subclass writes its own `__init__`, which checks its arguments and ends with `set_fields`. JAX
+    rebuilds trees with placeholders as leaves, so unflattening does not call it.
+
+    The order and the names of the fields give the leaves' paths, which checkpoints store.
     """
 
-    saved_as: ClassVar[str | None] = None
-
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
+        super().__init_subclass__(saved_as=saved_as)
         dataclasses.dataclass(frozen=True, eq=False, init=False)(cls)
-        cls.saved_as = saved_as
-        if saved_as is not None:
-            SAVED_CLASSES[saved_as] = cls
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        statics = [field.name for field in fields if field.metadata.get("static")]
-        children = [field.name for field in fields if field.name not in statics]
-        keys = [jax.tree_util.GetAttrKey(name) for name in children]
-        children_of, statics_of = _getter(children), _getter(statics)
-
-        def flatten(tree: Pytree) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-            return children_of(tree), statics_of(tree)
-
-        def flatten_with_keys(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            leaves, structure = flatten(tree)
-            return list(zip(keys, leaves, strict=True)), structure
-
-        def unflatten(structure: tuple[Any, ...], leaves: Iterable[Any]) -> Any:
-            values = zip(statics + children, (*structure, *leaves), strict=True)
-            return assemble(cls, **dict(values))
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-
-    def saved_fields(self) -> dict[str, Any]:
-        """What a file or a pickle keeps. By default every field, as the constructor's arguments."""
-        return fields_of(self)
+        _register_pytree(cls)
 
     @classmethod
-    def from_saved(cls, fields: dict[str, Any]) -> Self:
-        """Rebuilds an object from a file, and checks it."""
-        return cls(**fields)
-
-    @classmethod
-    def from_pickled(cls, fields: dict[str, Any]) -> Self:
-        """Rebuilds an object unchecked, since a pickle may hold gradients in its shape."""
+    def __from_pickle__(cls, fields: Fields) -> Self:
+        # Nothing is checked, since a pickle may hold gradients in the shape of a model.
         return assemble(cls, **fields)
 
     def __copy__(self) -> Self:
         return assemble(type(self), **vars(self))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return assemble(type(self), **copy.deepcopy(vars(self), memo))
 
 
-def fields_of(tree: Pytree) -> dict[str, Any]:
-    """The object's fields by name."""
-    return dict(vars(tree))
+def set_fields(node: PyTreeNode, **fields: object) -> None:
+    """Sets the fields of a frozen object that is still being built."""
+    vars(node).update(fields)
 
 
-def assign(tree: Pytree, **fields: Any) -> None:
-    """Sets the fields of an object that is being built."""
-    vars(tree).update(fields)
+def assemble(cls: type[NodeT], **fields: object) -> NodeT:
+    """Builds an object from its fields, without its constructor's checks."""
+    node = object.__new__(cls)
+    vars(node).update(fields)
+    return node
 
 
-def assemble(cls: type[T], **fields: Any) -> T:
-    """Builds an object from its fields, unchecked."""
-    tree = object.__new__(cls)
-    assign(tree, **fields)
-    return tree
+def replace(node: NodeT, **changes: object) -> NodeT:
+    """Copies an object with some fields changed. Their names are checked, and their values not."""
+    fields = vars(node)
+    if not changes.keys() <= fields.keys():
+        unknown = sorted(changes.keys() - fields.keys())
+        raise TypeError(f"{type(node).__name__} has no field {unknown[0]!r}, only {list(fields)}.")
+    return assemble(type(node), **fields | changes)
 
 
-def replace(tree: T, **fields: Any) -> T:
-    """Copies an object with some fields changed, unchecked."""
-    return assemble(type(tree), **vars(tree) | fields)
+def _register_pytree(cls: type[PyTreeNode]) -> None:
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    static_names = [field.name for field in fields if field.metadata.get("static")]
+    child_names = [field.name for field in fields if field.name not in static_names]
+    keys = [jax.tree_util.GetAttrKey(name) for name in child_names]
+    get_statics = _tuple_getter(static_names)
+    get_children = _tuple_getter(child_names)
+
+    def flatten(node: PyTreeNode) -> tuple[tuple[object, ...], tuple[object, ...]]:
+        return get_children(node), get_statics(node)
+
+    def flatten_with_keys(
+        node: PyTreeNode,
+    ) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], tuple[object, ...]]:
+        return list(zip(keys, get_children(node), strict=True)), get_statics(node)
+
+    def unflatten(statics: tuple[object, ...], children: Iterable[object]) -> PyTreeNode:
+        values = zip(static_names + child_names, (*statics, *children), strict=True)
+        return assemble(cls, **dict(values))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
-def _getter(names: list[str]) -> Callable[[Pytree], tuple[Any, ...]]:
-    """Reads some fields quickly, since flattening is much of the time of a single prediction."""
-    if len(names) > 1:
-        return operator.attrgetter(*names)
-    return (lambda tree: (getattr(tree, names[0]),)) if names else (lambda _: ())
+def _tuple_getter(names: list[str]) -> Callable[[PyTreeNode], tuple[object, ...]]:
+    """Returns a quick reader of some fields. Flattening is much of the time of one prediction."""
+    if len(names) == 0:
+        return lambda node: ()
+    if len(names) == 1:  # `attrgetter` would return the value itself, and no tuple.
+        return lambda node: (getattr(node, names[0]),)
+    return operator.attrgetter(*names)

@@ -1,75 +1,110 @@
-"""Changes to the rows of samples that change no likelihood."""
+"""Selects, pads and merges the rows of samples."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Num, Shaped
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.blocks import BLOCK, arrange
+from optlik_jax._src.core.blocks import BLOCK_SIZE, arrange_by_class, max_blocks
 from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.sizes import pad_rows, previous_power_of_two, round_up
+from optlik_jax._src.core.types import AnyArray
+from optlik_jax._src.data.recentring import Recentring
 from optlik_jax._src.data.samples import Samples, host_points
 
+# Samples are padded to at least this many rows, and to one of this many sizes in each doubling.
+# Both decide the shapes in a checkpoint, so they cannot change.
+_MIN_STANDARD_SIZE = 128
+_SIZES_PER_DOUBLING = 4
 
-def map_rows(function: Callable[[Any], Any], samples: Samples) -> Samples:
-    """Applies a function to each array that has one entry for each row. The blocks are dropped."""
+
+def map_rows(function: Callable[[AnyArray], AnyArray], samples: Samples) -> Samples:
+    """Applies a function to each array that has an entry for each row. The blocks are dropped."""
     recentring = samples.recentring
     if recentring is not None:
-        recentring = type(recentring)(recentring.origin, *map(function, recentring[1:]))
-    rows = {"points": samples.points, "labels": samples.labels, "weights": samples.weights}
-    return replace(samples, **jax.tree.map(function, rows), recentring=recentring, blocks=None)
+        origin, *by_row = recentring
+        recentring = Recentring(origin, *map(function, by_row))
+    arrays = {"points": samples.points, "labels": samples.labels, "weights": samples.weights}
+    return replace(samples, **jax.tree.map(function, arrays), recentring=recentring, blocks=None)
+
+
+def take_rows(
+    samples: Samples,
+    rows: Shaped[np.ndarray, " chosen"],
+    weights: Float[np.ndarray, " kept"] | None = None,
+) -> Samples:
+    """Returns some rows of labelled, concrete samples, perhaps with other weights."""
+    chosen = map_rows(lambda array: np.asarray(array)[rows], samples)
+    if weights is not None:
+        chosen = replace(chosen, weights=weights.astype(samples.weights.dtype))
+    blocks = arrange_by_class(np.asarray(chosen.labels), samples.num_classes)
+    return replace(jax.tree.map(checks.to_device, chosen), blocks=blocks)
 
 
 def padded(samples: Samples, num_rows: int) -> Samples:
-    """The rows extended with copies of the last that have weight 0, and with no blocks."""
+    """Extends the rows with copies of the last that have weight 0. The blocks are dropped."""
 
-    def pad(array: Any, mode: str = "edge") -> Any:
-        xp: Any = jnp if checks.is_traced(array) else np
-        widths = [(0, num_rows - len(array))] + [(0, 0)] * (array.ndim - 1)
-        return xp.pad(xp.asarray(array), widths, mode=mode)
+    def on_host_if_known(array: AnyArray) -> AnyArray:
+        return array if checks.is_traced(array) else np.asarray(array)
 
-    return replace(map_rows(pad, samples), weights=pad(samples.weights, "constant"))
-
-
-def equal_rows(points: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Groups equal labelled rows, in an order that depends on their contents alone.
-
-    Returns:
-        The first row of each group, and the group of each row.
-    """
-    table = np.ascontiguousarray(np.c_[labels, np.where(np.isnan(points), np.inf, points) + 0.0])
-    rows = table.astype(">f8").view(f"V{8 * table.shape[1]}")[:, 0]
-    return np.unique(rows, return_index=True, return_inverse=True)[1:]
+    samples = map_rows(on_host_if_known, samples)
+    weights = pad_rows(samples.weights, num_rows, "constant")
+    return replace(map_rows(lambda array: pad_rows(array, num_rows), samples), weights=weights)
 
 
-def without_repeats(samples: Samples) -> Samples:
-    """Sorts the rows, merges equal ones and drops those of weight 0."""
-    weights = np.asarray(samples.weights)
-    used = np.flatnonzero(weights)
-    first, group = equal_rows(host_points(samples)[used], np.asarray(samples.labels)[used])
-    merged = map_rows(lambda array: np.asarray(array)[used[first]], samples)
-    # A power of two keeps the weights in range without changing how they round.
-    totals = np.bincount(group, weights[used]) / 2.0 ** np.frexp(weights.max())[1]
-    merged = replace(merged, weights=totals.astype(weights.dtype))
-    blocks = arrange(merged.labels, samples.num_classes)
-    return replace(jax.tree.map(checks.to_device, merged), blocks=blocks)
-
-
-def standard_size(count: int) -> int:
-    """At least 128, and at most a quarter more, so that similar sizes compile only once."""
-    count = max(count, 128)
-    return count + -count % 2 ** (count.bit_length() - 3)
+def standard_size(num_rows: int) -> int:
+    """Rounds a size up by at most a quarter, so that similar sizes share compiled programs."""
+    num_rows = max(num_rows, _MIN_STANDARD_SIZE)
+    return round_up(num_rows, previous_power_of_two(num_rows) // _SIZES_PER_DOUBLING)
 
 
 def to_standard_size(samples: Samples) -> Samples:
     """Pads concrete samples to `standard_size`. The new rows lie in no block, so cost little."""
-    count, size = len(samples.points), standard_size(len(samples.points))
-    labels = np.zeros(count, np.int32) if samples.labels is None else np.asarray(samples.labels)
-    blocks = arrange(labels, samples.num_classes)
-    slots, groups = np.asarray(blocks.slots), np.asarray(blocks.groups)
-    spare = (size + (BLOCK - 1) * min(samples.num_classes, size)) // BLOCK - len(slots)
-    padding = np.full((spare, BLOCK), min(slots[-1, 0], ~slots[-1, 0]))
-    blocks = replace(blocks, slots=np.r_[slots, padding], groups=np.pad(groups, (0, spare), "edge"))
+    num_rows = len(samples.points)
+    size = standard_size(num_rows)
+    labels = np.zeros(num_rows, np.int32) if samples.labels is None else np.asarray(samples.labels)
+    blocks = jax.device_get(arrange_by_class(labels, samples.num_classes))
+
+    # The spare blocks hold only padding, which repeats a row of the last block.
+    num_blocks = max_blocks(size, samples.num_classes)
+    last_slot = blocks.slots[-1, 0]
+    spare = np.full((num_blocks - len(blocks.slots), BLOCK_SIZE), min(last_slot, ~last_slot))
+    slots = np.concatenate([blocks.slots, spare])
+    blocks = replace(blocks, slots=slots, groups=pad_rows(blocks.groups, num_blocks))
     return jax.tree.map(checks.to_device, replace(padded(samples, size), blocks=blocks))
+
+
+def without_padding(samples: Samples) -> Samples:
+    """Undoes `to_standard_size`, for labelled, concrete samples."""
+    if samples.blocks is None or samples.blocks.mesh_axes:
+        return samples
+    num_rows = (np.asarray(samples.blocks.slots) >= 0).sum()
+    return samples if num_rows == len(samples.points) else take_rows(samples, np.arange(num_rows))
+
+
+def group_equal_rows(
+    table: Num[np.ndarray, "rows columns"],
+) -> tuple[Int[np.ndarray, " groups"], Int[np.ndarray, " rows"]]:
+    """Groups equal rows, in an order that depends on their contents alone. NaN equals NaN.
+
+    Returns:
+        The first row of each group, and the group of each row.
+    """
+    # Rows are compared as bytes, so every NaN gets one pattern, and adding 0 turns -0.0 into 0.0.
+    table = np.where(np.isnan(table), np.inf, table) + 0.0
+    as_bytes = np.ascontiguousarray(table, ">f8").view(f"V{8 * table.shape[1]}")[:, 0]
+    _, first_rows, groups = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return first_rows, groups
+
+
+def without_repeats(samples: Samples) -> Samples:
+    """Sorts labelled rows, merges equal ones and drops those of weight 0."""
+    weights = np.asarray(samples.weights)
+    used = np.flatnonzero(weights)
+    table = np.column_stack([np.asarray(samples.labels), host_points(samples)])
+    first_rows, groups = group_equal_rows(table[used])
+    # A power of two keeps the weights in range without changing how they round.
+    _, exponent = np.frexp(weights.max())
+    return take_rows(samples, used[first_rows], np.bincount(groups, weights[used]) / 2.0**exponent)

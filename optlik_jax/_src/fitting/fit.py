@@ -1,42 +1,76 @@
 """A tuned classifier from a raw table, with nothing to choose."""
 
 import warnings
-from typing import Any
+from typing import overload
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.blocks import arrange
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import with_usual_promotion
+from optlik_jax._src.core.blocks import arrange_by_class
 from optlik_jax._src.core.progress import progress_bar
+from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data import frames, training_table
-from optlik_jax._src.data import labels as labelling
-from optlik_jax._src.data.queries import require_offsets_fit
-from optlik_jax._src.data.resizing import equal_rows
-from optlik_jax._src.data.samples import Samples, build, host_points, labels_of
-from optlik_jax._src.fitting import vector_recipe, vectors
-from optlik_jax._src.fitting.recipe import Recipe
+from optlik_jax._src.core.types import ArrayLike, Labels, Rows
+from optlik_jax._src.data.samples import Samples, host_points
+from optlik_jax._src.fitting.embeddings import recipe as embedding_recipe
+from optlik_jax._src.fitting.embeddings.vectors import are_embeddings
+from optlik_jax._src.fitting.reading import read_groups, read_samples
+from optlik_jax._src.fitting.tables.recipe import Recipe
 from optlik_jax._src.inference.classifier import Classifier
-from optlik_jax._src.methods.base import Method, check_method
+from optlik_jax._src.methods.base import Method
+from optlik_jax._src.methods.parameters import (
+    MethodT,
+    has_radius_per_class,
+    radius_of,
+    with_radius,
+)
+from optlik_jax._src.methods.wasserstein import Wasserstein
+from optlik_jax._src.tables.training_table import ColumnChoice, with_fills
 from optlik_jax._src.tuning.tune import numpy_generator
 
 # So few columns of probabilities cost little, even if most are empty.
-_FEW_COLUMNS = 16
+_FEW_CLASSES = 16
 
 
+@overload
 def fit(
-    x: Any,
-    y: ArrayLike,
+    x: Rows,
+    y: Labels,
+    method: None = ...,
+    *,
+    weights: ArrayLike | None = ...,
+    key: Array | None = ...,
+    progress: bool | None = ...,
+    categorical: ColumnChoice | None = ...,
+    groups: Labels | None = ...,
+    allow_missing: bool | None = ...,
+) -> Classifier[Wasserstein]: ...
+@overload
+def fit(
+    x: Rows,
+    y: Labels,
+    method: MethodT,
+    *,
+    weights: ArrayLike | None = ...,
+    key: Array | None = ...,
+    progress: bool | None = ...,
+    categorical: ColumnChoice | None = ...,
+    groups: Labels | None = ...,
+    allow_missing: bool | None = ...,
+) -> Classifier[MethodT]: ...
+@with_standard_promotion
+def fit(
+    x: Rows,
+    y: Labels,
     method: Method | None = None,
     *,
     weights: ArrayLike | None = None,
     key: Array | None = None,
     progress: bool | None = None,
-    categorical: Any = None,
-    groups: ArrayLike | None = None,
+    categorical: ColumnChoice | None = None,
+    groups: Labels | None = None,
     allow_missing: bool | None = None,
 ) -> Classifier:
     """Fits a classifier to a raw table or to embeddings, with no preprocessing and no settings.
@@ -70,144 +104,61 @@ def fit(
     """
     if checks.is_traced((x, y, weights, groups)):
         raise TypeError("x, y or weights is traced. Call fit outside jit, grad and vmap.")
-    samples, takes_gaps = read_samples(x, y, method, weights, categorical, allow_missing)
-    groups, rng = _group_numbers(groups, len(samples.points)), numpy_generator(key)
-    present = _classes_with_rows(samples)
-    own, method = _only_classes(present, samples, method)
+    samples, takes_missing = read_samples(x, y, method, weights, categorical, allow_missing)
+    group_numbers = read_groups(groups, len(samples.points))
+    rng = numpy_generator(key)
+
+    # Empty classes are set aside while it learns, so that they cost nothing.
+    present = np.unique(np.asarray(samples.labels))
+    _warn_of_empty_classes(present, samples.num_classes)
+    compact = _with_only_classes(present, samples)
+    if method is not None and has_radius_per_class(method):
+        method = with_radius(method, checks.to_device(np.asarray(radius_of(method))[present]))
+
     with progress_bar(progress, None, "fitting", "step") as bar:
-        if method is None and vectors.are_embeddings(own):
-            clf = vector_recipe.learn(own, groups, rng, bar)
-            if takes_gaps:
-                schema = training_table.with_fills(samples.schema, host_points(samples), False)
-                samples = replace(samples, schema=schema)
+        if method is not None or not are_embeddings(compact):
+            clf = Recipe().learn(compact, method, group_numbers, takes_missing, rng, bar)
         else:
-            clf = with_usual_promotion(Recipe().learn)(own, method, groups, takes_gaps, rng, bar)
+            clf = embedding_recipe.learn(compact, group_numbers, rng, bar)
+            if takes_missing:  # That metric takes none, so they are filled in.
+                schema = with_fills(samples.schema, host_points(samples), is_discrete=False)
+                samples = replace(samples, schema=schema)
     return _with_every_class(present, clf, samples)
 
 
-def _classes_with_rows(samples: Samples) -> np.ndarray:
-    present = np.unique(np.asarray(samples.labels))
-    if samples.num_classes > max(2 * len(present), _FEW_COLUMNS):
+def _warn_of_empty_classes(present: Int[np.ndarray, " present"], num_classes: int) -> None:
+    if num_classes > max(2 * len(present), _FEW_CLASSES):
         warnings.warn(
             f"y holds {len(present)} distinct whole numbers up to {present[-1]}, so there are "
-            f"{samples.num_classes:,} classes, and most are empty. For {len(present)} columns, "
+            f"{num_classes:,} classes, and most are empty. For {len(present)} columns, "
             "pass the labels as text, as with y.astype(str), or use OptimisticClassifier.",
-            stacklevel=3,
-        )
-    return present
-
-
-def _only_classes(present: np.ndarray, samples: Samples, method: Method | None) -> Any:
-    """The samples and the method without the empty classes, which then cost nothing."""
-    labels = np.searchsorted(present, np.asarray(samples.labels)).astype(np.int32)
-    changed = {"labels": checks.to_device(labels), "blocks": arrange(labels, len(present))}
-    if method is not None and np.ndim(radius := method.get_radius()):
-        method = method.with_radius(checks.to_device(np.asarray(radius)[present]))
-    return replace(samples, **changed, num_classes=len(present), classes=None), method
-
-
-def _with_every_class(present: np.ndarray, clf: Classifier, samples: Samples) -> Classifier:
-    """An empty class gets a prior of 0, and the median radius."""
-
-    def spread(values: Array, filler: Any) -> Array:
-        every = np.full(samples.num_classes, filler, values.dtype)
-        every[present] = values
-        return checks.to_device(every)
-
-    method = clf.method
-    if np.ndim(radius := method.get_radius()):
-        method = method.with_radius(spread(radius, np.median(np.asarray(radius))))
-    return replace(clf, method=method, samples=samples, prior=spread(clf.prior, 0))
-
-
-def read_samples(
-    x: Any,
-    y: ArrayLike,
-    method: Method | None = None,
-    weights: ArrayLike | None = None,
-    categorical: Any = None,
-    allow_missing: bool | None = None,
-) -> tuple[Samples, bool]:
-    """The checked samples with their schema, and whether the model takes gaps."""
-    if y is None:
-        raise ValueError("y is None. Pass a label for each row of x.")
-    if allow_missing not in (None, True, False):
-        raise TypeError(f"allow_missing must be True, False or None, got {allow_missing!r}.")
-    if method is not None:
-        checks.require_instance(method, "method", Method, "ol.Wasserstein(0.1)")
-    values, schema = training_table.read(x, categorical)
-    y, classes = labelling.numbered(y, "y")
-    values = np.asarray(values)
-    if values.size:
-        training_table.require_finite(values, schema)
-    with_gaps = (
-        np.isnan(values).reshape(*values.shape[:1], -1).any(-1)
-        if values.size
-        else np.zeros(0, bool)
-    )
-    if allow_missing is False and with_gaps.any():
-        raise ValueError(
-            f"Row {with_gaps.argmax()} of x has a missing value, but allow_missing is False."
-        )
-    categories = [] if schema is None else [c for c in schema.columns if c.kind == "category"]
-    has_text = schema is not None and any(column.holds_text for column in schema.columns)
-    takes_gaps = bool(with_gaps.any() or has_text) if allow_missing is None else allow_missing
-    if method is not None and takes_gaps and values.size and not method.takes_gaps():
-        schema = training_table.with_fills(schema, values, method.discrete)
-        values = schema.filled(values.reshape(len(values), -1)).reshape(values.shape)
-    samples = replace(build(values, y, weights, None, gaps=True), schema=schema, classes=classes)
-
-    used = np.asarray(samples.weights) > 0
-    labels = np.asarray(samples.labels)[used]
-    if np.ptp(labels) == 0:
-        only = labelling.shown(labels_of(samples)[labels[0]])
-        raise ValueError(f"y holds only one class, {only}. fit needs at least two.")
-    if method is not None:
-        check_method(method, samples)
-        _warn_if_unsuited(method, samples, [c.name for c in categories if len(c.levels) > 2])
-    return samples, takes_gaps
-
-
-def _warn_if_unsuited(method: Method, samples: Samples, categories: list[str | None]) -> None:
-    metric, name = method.ground_metric(), type(method).__name__
-    if method.has_domain():
-        require_offsets_fit(samples)
-    if (
-        categories
-        and not method.takes_gaps()
-        and not (metric is not None and metric.tests_equality)
-    ):
-        warnings.warn(
-            f"This {name} reads the levels of {categories} as numbers in an arbitrary order. Leave "
-            "method at its default, use the Hamming metric, or pass one-hot columns.",
             stacklevel=4,
         )
-    if method.discrete:
-        points = host_points(samples).reshape(len(samples.points), -1)[
-            np.asarray(samples.weights) > 0
-        ]
-        if len(equal_rows(points, np.zeros(len(points)))[0]) == len(points):
-            warnings.warn(
-                f"No sample repeats, and {name} only asks whether points are equal, so it can "
-                "learn nothing from this data. Use Wasserstein for continuous features.",
-                stacklevel=4,
-            )
 
 
-def _group_numbers(groups: ArrayLike | None, num_rows: int) -> np.ndarray | None:
-    if groups is None:
-        return None
-    values = frames.as_column(groups, "groups")
-    if len(values) != num_rows:
-        raise ValueError(
-            f"groups must have shape ({num_rows},), one for each row, got {values.shape}."
-        )
-    labelling.require_complete(values, "groups")
-    names, numbers = np.unique(
-        values.astype(str) if values.dtype == object else values, return_inverse=True
+def _with_only_classes(present: Int[np.ndarray, " present"], samples: Samples) -> Samples:
+    labels = np.searchsorted(present, np.asarray(samples.labels)).astype(np.int32)
+    return replace(
+        samples,
+        labels=checks.to_device(labels),
+        blocks=arrange_by_class(labels, len(present)),
+        num_classes=len(present),
+        classes=None,
     )
-    if len(names) < 2:
-        raise ValueError(
-            "groups holds only one group, so nothing could be held out. Give two or more."
-        )
-    return numbers
+
+
+def _with_every_class(
+    present: Int[np.ndarray, " present"], clf: Classifier, samples: Samples
+) -> Classifier:
+    """Brings the empty classes back, with a prior of 0 and the median radius."""
+
+    def for_every_class(values: Float[Array, " present"], if_empty: float) -> Array:
+        expanded = np.full(samples.num_classes, if_empty, values.dtype)
+        expanded[present] = values
+        return checks.to_device(expanded)
+
+    method = clf.method
+    if has_radius_per_class(method):
+        radii = radius_of(method)
+        method = with_radius(method, for_every_class(radii, float(np.median(np.asarray(radii)))))
+    return replace(clf, method=method, samples=samples, prior=for_every_class(clf.prior, 0.0))

@@ -4,11 +4,13 @@ import warnings
 
 import numpy as np
 
+from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.data.samples import host_points
 from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.inference.likelihood import log_likelihood
 
-_COMPARED_ROWS = 192
+# At most this many samples are compared with the other classes, which is one padded batch.
+_PROBED_ROWS = 192
 # A query's own class is taken to stand this many standard deviations above the wrong ones.
 _MARGIN = 3.0
 
@@ -21,13 +23,12 @@ def sharpened(clf: Classifier) -> Classifier:
         "Give some classes a second row.",
         stacklevel=2,
     )
-    samples, used = clf.samples, np.flatnonzero(np.asarray(clf.samples.weights))
-    chosen = used[:: -(-len(used) // _COMPARED_ROWS)]
-    table = np.asarray(log_likelihood(clf.method, samples, host_points(samples)[chosen]), float)
-    table[np.arange(len(chosen)), np.asarray(samples.labels)[chosen]] = np.nan
-    others = np.ma.masked_invalid(table)
-    spread = others.std(1).mean()
+    samples = clf.samples
+    used = np.flatnonzero(np.asarray(samples.weights))
+    probed = used[:: ceil_div(len(used), _PROBED_ROWS)]
+    table = np.array(log_likelihood(clf.method, samples, host_points(samples)[probed]), float)
+    table[np.arange(len(probed)), np.asarray(samples.labels)[probed]] = np.nan
+    spread = np.ma.masked_invalid(table).std(1).mean()
     if not spread > 0:  # Two classes have only one distance between them.
         return clf
-    temperature = samples.points.dtype.type(spread / _MARGIN)
-    return Classifier(clf.method, samples, clf.prior, temperature)
+    return Classifier(clf.method, samples, clf.prior, samples.points.dtype.type(spread / _MARGIN))

@@ -4,67 +4,62 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int, Num
 
-from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data import precision
-from optlik_jax._src.data.resizing import equal_rows
-from optlik_jax._src.data.samples import Samples, build, host_points
+from optlik_jax._src.data.resizing import group_equal_rows
+from optlik_jax._src.data.samples import Samples, centred_host_points
 
-FOLDS = 8
+NUM_FOLDS = 8
 # Equal rows are copies if independent features would give fewer than this share of them.
-_CHANCE = 0.05
+_CHANCE_SHARE = 0.05
+# A column holds measurements if it has a distinct value for this share of the distinct rows, and
+# more values than this in all.
+_MEASURED_SHARE = 0.9
+_MIN_MEASURED_VALUES = 10
+# When rows are thinned, a rare class keeps up to this share of an even class's rows, and two more.
+_RARE_CLASS_SHARE = 1 / 8
 
 
 class TrainingRows(NamedTuple):
-    """`N` labelled rows in NumPy.
+    """Labelled rows in NumPy.
 
     Attributes:
-        x: `[N, m]` in float64, measured from the samples' origin.
+        x: their features.
         labels: their classes.
         weights: positive, with mean 1.
-        groups: whole numbers that are equal for rows which are left out together, or None.
-        folds: the part of the data with which each row is held out, or None.
+        sources: the position of each among the samples.
+        groups: equal for rows that are held out together, or None if each is on its own.
     """
 
-    x: np.ndarray
-    labels: np.ndarray
-    weights: np.ndarray
-    groups: np.ndarray | None
-    folds: np.ndarray | None = None
+    x: Float[np.ndarray, "rows features"]
+    labels: Int[np.ndarray, " rows"]
+    weights: Float[np.ndarray, " rows"]
+    sources: Int[np.ndarray, " rows"]
+    groups: Int[np.ndarray, " rows"] | None
 
     @classmethod
-    def of(cls, samples: Samples, groups: np.ndarray | None) -> Self:
-        """The samples that have weight."""
-        x = host_points(samples, np.longdouble)
-        x = x if samples.origin is None else precision.from_origin(x, samples.origin)
+    def of(cls, samples: Samples, groups: Int[np.ndarray, " rows"] | None) -> Self:
+        """Takes the samples that have weight, in float64 and measured from their origin."""
         weights = np.asarray(samples.weights, np.float64)
-        rows = cls(
-            x.astype(np.float64).reshape(len(x), -1), np.asarray(samples.labels), weights, groups
-        )
+        x = centred_host_points(samples)
+        rows = cls(x, np.asarray(samples.labels), weights, np.arange(len(x)), groups)
         return rows.take(np.flatnonzero(weights))
 
-    def take(self, indices: np.ndarray, weights: np.ndarray | None = None) -> Self:
-        """Some of the rows, perhaps with other weights."""
+    def take(
+        self,
+        indices: Int[np.ndarray, " chosen"],
+        weights: Float[np.ndarray, " chosen"] | None = None,
+    ) -> Self:
+        """Returns some of the rows, perhaps with other weights."""
         rows = jax.tree.map(lambda array: array[indices], self)
         weights = rows.weights if weights is None else weights
         return rows._replace(weights=weights / weights.mean())
 
-    def as_samples(self, like: Samples) -> Samples:
-        """The rows as samples with the dtype, the origin and the classes of others."""
-        dtype, x = like.points.dtype, self.x.reshape(-1, *like.points.shape[1:])
-        samples = build(
-            x.astype(dtype), self.labels, self.weights.astype(dtype), like.num_classes, gaps=True
-        )
-        if like.origin is None:
-            return samples
-        origin = np.asarray(like.origin)
-        recentring = precision.recentred(x + origin.astype(np.longdouble).sum(0), origin)
-        return jax.device_put(replace(samples, points=recentring.rounded, recentring=recentring))
-
     def effective_count(self) -> float:
-        """About how many independent rows there are: between the numbers of groups and of rows."""
-        count = len(self.labels)
-        return count if self.groups is None else (count * len(np.unique(self.groups))) ** 0.5
+        """Guesses how many rows are independent, between the numbers of groups and of rows."""
+        if self.groups is None:
+            return len(self.labels)
+        return (len(self.labels) * len(np.unique(self.groups))) ** 0.5
 
 
 def merge_copies(rows: TrainingRows) -> TrainingRows:
@@ -73,45 +68,60 @@ def merge_copies(rows: TrainingRows) -> TrainingRows:
     Leave-one-out finds a copied row's twin at distance 0 and learns to trust only exact matches. In
     discrete data equal rows are real evidence, which new rows will also find, so those stay apart.
     """
-    x, labels, weights, groups, _ = rows
-    first, own = equal_rows(x, labels if groups is None else np.c_[labels, groups])
-    if len(first) == len(x):
-        return rows.take(first)
-    expected = np.full(len(x), float(len(x)))
-    for column in x.T:
-        _, value, counts = np.unique(column, return_inverse=True, return_counts=True)
-        # In a column of measurements, where few distinct rows share a value, no tie is by chance.
-        measured = len(counts) > max(0.9 * len(first), 10)
-        expected *= 0 if measured else counts[value] / len(x)
-    copied = expected < _CHANCE * np.bincount(own)[own]
-    kept = np.flatnonzero(~copied | (first[own] == np.arange(len(x))))
-    kept = kept[np.lexsort((weights[kept], own[kept]))]
-    return rows.take(kept, np.where(copied, np.bincount(own, weights)[own], weights)[kept])
+    keys = [rows.labels] if rows.groups is None else [rows.labels, rows.groups]
+    first_rows, kinds = group_equal_rows(np.column_stack([*keys, rows.x]))
+    if len(first_rows) == len(rows.x):
+        return rows.take(first_rows)
+
+    expected = _expected_equals(rows.x, len(first_rows))
+    is_copied = expected < _CHANCE_SHARE * np.bincount(kinds)[kinds]
+    is_first = first_rows[kinds] == np.arange(len(kinds))
+    kept = np.flatnonzero(is_first | ~is_copied)
+    kept = kept[np.lexsort((rows.weights[kept], kinds[kept]))]
+    weights = np.where(is_copied, np.bincount(kinds, rows.weights)[kinds], rows.weights)
+    return rows.take(kept, weights[kept])
 
 
-def thinned(
-    rows: TrainingRows, most: int, rng: np.random.Generator
-) -> tuple[TrainingRows, np.ndarray]:
-    """About `most` rows with their indices. Rare classes stay whole, and each keeps its weight."""
-    if len(rows.labels) <= most:
-        return rows, np.arange(len(rows.labels))
-    counts = np.bincount(rows.labels)
-    quotas = np.minimum(
-        counts, np.maximum(counts * most // counts.sum(), most // (8 * len(counts)) + 2)
-    )
-    order = np.lexsort((rng.random(len(rows.labels)), rows.labels))
-    places = np.arange(len(order)) - (counts.cumsum() - counts)[rows.labels[order]]
-    kept = np.sort(order[places < quotas[rows.labels[order]]])
-    labels, weights = rows.labels[kept], rows.weights[kept]
-    shares = weights / np.bincount(labels, weights)[labels]
+def thin(
+    rows: TrainingRows, max_rows: int, rng: np.random.Generator
+) -> tuple[TrainingRows, Int[np.ndarray, " kept"]]:
+    """Draws about `max_rows` rows, and returns their indices too. Each class keeps its weight."""
+    num_rows = len(rows.labels)
+    if num_rows <= max_rows:
+        return rows, np.arange(num_rows)
+    sizes = np.bincount(rows.labels)
+    least_quota = int(_RARE_CLASS_SHARE * max_rows) // len(sizes) + 2
+    quotas = np.maximum(sizes * max_rows // num_rows, least_quota)
+
+    # Each class is shuffled, and keeps its first rows.
+    order = np.lexsort((rng.random(num_rows), rows.labels))
+    rank_in_class = np.arange(num_rows) - (sizes.cumsum() - sizes)[rows.labels[order]]
+    kept = np.sort(order[rank_in_class < quotas[rows.labels[order]]])
+
+    labels = rows.labels[kept]
+    shares = rows.weights[kept] / np.bincount(labels, rows.weights[kept])[labels]
     return rows.take(kept, shares * np.bincount(rows.labels, rows.weights)[labels]), kept
 
 
-def split_into_folds(rows: TrainingRows, keys: np.ndarray) -> TrainingRows:
+def deal_into_folds(rows: TrainingRows, keys: Num[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     """Deals rows, or whole groups, into folds: class by class, in the order of their keys."""
     order = np.lexsort((keys, rows.labels))
     units = order if rows.groups is None else rows.groups[order]
-    _, first, own = np.unique(units, return_index=True, return_inverse=True)
+    _, first_positions, unit_of_row = np.unique(units, return_index=True, return_inverse=True)
+    turn_of_unit = np.argsort(np.argsort(first_positions))
     folds = np.empty_like(order)
-    folds[order] = np.argsort(np.argsort(first))[own] % FOLDS
-    return rows._replace(folds=folds)
+    folds[order] = turn_of_unit[unit_of_row] % NUM_FOLDS
+    return folds
+
+
+def _expected_equals(
+    x: Float[np.ndarray, "rows features"], num_distinct: int
+) -> Float[np.ndarray, " rows"]:
+    """Returns how many rows would equal each one if the features were independent."""
+    expected = np.full(len(x), float(len(x)))
+    for column in x.T:
+        _, value_of_row, counts = np.unique(column, return_inverse=True, return_counts=True)
+        if len(counts) > max(_MEASURED_SHARE * num_distinct, _MIN_MEASURED_VALUES):
+            return np.zeros(len(x))  # Measurements never tie by chance.
+        expected *= counts[value_of_row] / len(x)
+    return expected

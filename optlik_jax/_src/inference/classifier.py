@@ -1,55 +1,91 @@
-"""A probabilistic classifier made of a method and labelled samples."""
+"""A probabilistic classifier made of a method and labelled samples, plain or prepared.
+
+Both forms answer through one path. A plain classifier first looks up its prepared form, which is
+made once and cached, unless its samples or its metric are being traced.
+"""
 
 import functools
-from typing import Any
+from typing import Generic, NoReturn, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import ACCELERATOR
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import jit, normalised
-from optlik_jax._src.core.primitive import vary_together
-from optlik_jax._src.core.pytree import Pytree, assemble, assign, replace
+from optlik_jax._src.core.blocks import Blocks
+from optlik_jax._src.core.numerics import normalised
+from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields, static
+from optlik_jax._src.core.saveable import Fields
+from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
+from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.data import queries
+from optlik_jax._src.data.resizing import without_padding
 from optlik_jax._src.data.samples import (
     Samples,
-    blocks_of,
-    coordinates,
-    labels_of,
+    class_labels,
+    class_weights,
     require_unsharded,
-    unnamed,
+    without_names,
 )
 from optlik_jax._src.inference import bayes
-from optlik_jax._src.methods.base import Batch, Method, check_method
-from optlik_jax._src.runtime import cache, calls, evaluation
-from optlik_jax._src.runtime.evaluation import Likelihood, Preparation
+from optlik_jax._src.methods.base import Batch, Method
+from optlik_jax._src.methods.parameters import (
+    check_method,
+    has_radius,
+    radius_of,
+    with_radius,
+    without_radius,
+)
+from optlik_jax._src.runtime.cache import prepared_model
+from optlik_jax._src.runtime.calls import over_queries
+from optlik_jax._src.runtime.inputs import read_queries, require_precision
+from optlik_jax._src.runtime.model import (
+    MeshLayout,
+    Model,
+    Preparation,
+    QueryFunction,
+    log_likelihoods,
+    on_usable_rows,
+    prepare_samples,
+    samples_as_queries,
+)
+
+MethodT_co = TypeVar("MethodT_co", bound=Method, covariant=True)
 
 
-class _Predicts:
+class BaseClassifier(Generic[MethodT_co]):
+    """What a plain and a prepared classifier both have."""
+
+    method: MethodT_co
+    samples: Samples
+    prior: Float[Array, " classes"]
+    temperature: Float[Array, ""]
+    mesh_layout: MeshLayout | None
+
     @property
-    def classes(self: Any) -> np.ndarray:
-        """`[C]`, the label of each column of the probabilities."""
-        return labels_of(self.samples)
+    def classes(self) -> Shaped[np.ndarray, " classes"]:
+        """The label of each column of the probabilities."""
+        return class_labels(self.samples)
 
-    def logits(self, x: ArrayLike) -> Array:
-        """`[..., C]` for queries `[..., m]`: the log prior alone where every likelihood is 0."""
-        return _answer(logits_of, self, x)
+    def logits(self, x: Rows) -> Float[Array, "*batch classes"]:
+        """Returns the logits of queries. Where every likelihood is 0, they are the log prior."""
+        return self._answer(logits_of, x)
 
-    def predict_proba(self, x: ArrayLike) -> Array:
-        """The `[..., C]` posterior, which is NaN for a query that the model cannot read."""
-        return _answer(probabilities, self, x)
+    def predict_proba(self, x: Rows) -> Float[Array, "*batch classes"]:
+        """Returns the posterior, which is NaN for a query that the model cannot read."""
+        return self._answer(probabilities_of, x)
 
-    def predict(self: Any, x: ArrayLike) -> Any:
-        """The `[...]` most probable labels.
+    def predict(self, x: Rows) -> Int[Array, "*batch"] | Shaped[np.ndarray, "*batch"]:
+        """Returns the most probable labels.
 
         Class numbers come as a JAX array, with -1 where the posterior is NaN. Other labels come as
         a NumPy array, so they cannot be traced, and a posterior of NaN is an error.
         """
-        best = _answer(_predict, self, x)
+        best = self._answer(_best_classes, x)
         if self.samples.classes is None:
             return best
         if checks.is_traced(best):
@@ -60,8 +96,20 @@ class _Predicts:
         require_posteriors(np.asarray(best) >= 0, "x")
         return self.classes[np.asarray(best)]
 
+    def encode(self, frame: Rows) -> Shaped[AnyArray, "..."]:
+        """Converts a table's rows to the array that the model's functions take under `jit`.
 
-class Classifier(_Predicts, Pytree, saved_as="Classifier"):
+        Columns come in the training order, with categories as codes and dates as seconds from a
+        date in the training data. Encoding such an array again changes nothing.
+        """
+        return queries.encode(self.samples, frame, "frame")
+
+    def _answer(self, function: QueryFunction[Array], x: Rows) -> Array:
+        rows = read_queries(self.method, self.samples, x)
+        return over_queries(function, for_compiled_calls(self), rows)
+
+
+class Classifier(BaseClassifier[MethodT_co], PyTreeNode, saved_as="Classifier"):
     """Classifies by `logits = log(prior) + log_likelihood / temperature`.
 
     The arguments become attributes of the same names. To change one, build a new classifier.
@@ -80,24 +128,26 @@ class Classifier(_Predicts, Pytree, saved_as="Classifier"):
         [0 1] [0.75 0.25]
     """
 
-    method: Method
+    method: MethodT_co
     samples: Samples
-    prior: Array
-    temperature: Array
+    prior: Float[Array, " classes"]
+    temperature: Float[Array, ""]
+    # Where `shard` has put it, if anywhere.
+    mesh_layout: MeshLayout | None = static()
 
     def __init__(
         self,
-        method: Method,
+        method: MethodT_co,
         samples: Samples,
         prior: ArrayLike | None = None,
         temperature: ArrayLike = 1.0,
     ) -> None:
         checks.require_instance(samples, "samples", Samples, "ol.Samples(points, labels)")
-        if samples.labels is None:
+        if samples.blocks is None or samples.labels is None:
             raise ValueError("samples has no labels. Build it as ol.Samples(points, labels).")
         check_method(method, samples)
         if prior is None:
-            prior = class_frequencies(samples)
+            prior = _class_frequencies(samples, samples.blocks)
         prior = bayes.as_distribution(prior, "prior", samples.num_classes)
         temperature = checks.as_nonnegative(temperature, "temperature", positive=True)
         if prior.ndim != 1 or temperature.ndim != 0:
@@ -105,13 +155,8 @@ class Classifier(_Predicts, Pytree, saved_as="Classifier"):
                 f"prior must have shape [C] and temperature must be a scalar, got shapes "
                 f"{prior.shape} and {temperature.shape}."
             )
-        assign(
-            self,
-            method=method,
-            samples=samples,
-            prior=prior,
-            temperature=temperature,
-        )
+        set_fields(self, method=method, samples=samples, prior=prior, temperature=temperature)
+        set_fields(self, mesh_layout=None)
 
     def __repr__(self) -> str:
         return (
@@ -119,189 +164,185 @@ class Classifier(_Predicts, Pytree, saved_as="Classifier"):
             f"temperature={self.temperature})"
         )
 
-    def leave_one_out_logits(self) -> Array:
-        """`[N, C]`: the logits of each sample, with its row dropped and its class renormalised."""
+    def leave_one_out_logits(self) -> Float[Array, "rows classes"]:
+        """Returns the logits of each sample, with its row dropped and its class renormalised."""
         require_unsharded(self.samples)
-        if self.method.has_domain():
-            queries.require_offsets_fit(self.samples)
+        require_precision(self.method, self.samples)
         return _leave_one_out_logits(unprepared(self))
 
-    def encode(self, frame: Any) -> Any:
-        """A table's rows as the `[Q, m]` array that the model's functions take under `jit`.
+    def __saved_fields__(self) -> Fields:
+        # Devices belong to a process, so a saved model is on none.
+        return {name: value for name, value in vars(self).items() if name != "mesh_layout"}
 
-        Columns come in the training order, with categories as codes and dates as seconds from a
-        date in the training data. Encoding such an array again changes nothing.
-        """
-        return queries.encoded(self.samples, frame, "frame")
-
-
-class PreparedClassifier(_Predicts, Likelihood):
-    """What `prepare` returns. It has a classifier's `method`, `prior` and `temperature`."""
-
-    prior: Array
-    temperature: Array
+    @classmethod
+    def __from_pickle__(cls, fields: Fields) -> Self:
+        return assemble(cls, **fields, mesh_layout=None)
 
 
-def prepare(clf: Classifier) -> PreparedClassifier:
-    """A classifier with its samples embedded and indexed, to pass to `jit` as an argument.
+class PreparedClassifier(BaseClassifier[MethodT_co], Model, saved_as="PreparedClassifier"):
+    """A classifier whose samples are embedded and indexed. `prepare` makes it.
 
-    Gradients reach the queries, the radii, the temperature and the prior. The samples and the
-    metric are frozen, as by `stop_gradient`: their leaves get zeros, and must not be changed. To
-    train those, use the classifier itself. Differentiating them through `prepare` is an error.
-
-    Args:
-        clf: the classifier.
-
-    Returns:
-        A pytree with the classifier's `logits`, `predict_proba` and `predict`.
+    It has the classifier's `method`, `prior` and `temperature`, and predicts as that does.
 
     Example:
         >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0], [0, 0, 1]))
-        >>> print(jax.jit(lambda ready, x: ready.predict(x))(ol.prepare(clf), 3.5))
+        >>> @jax.jit
+        ... def best_class(model: ol.PreparedClassifier, x: jax.Array) -> jax.Array:
+        ...     return model.logits(x).argmax(-1)
+        >>> print(best_class(ol.prepare(clf), 3.5))
         1
     """
-    clf = as_classifier(clf)
-    if checks.has_tracer(frozen := (clf.method.without_radius(), clf.samples)):
+
+    method: MethodT_co
+    prior: Float[Array, " classes"]
+    temperature: Float[Array, ""]
+
+    def __init__(self) -> None:
+        raise TypeError("Make a PreparedClassifier with ol.prepare(clf).")
+
+    def __saved_fields__(self) -> Fields:
+        # What is prepared depends on the machine, so it is made again where the pickle is opened.
+        return {"classifier": as_plain(self)}
+
+    @classmethod
+    def __from_pickle__(cls, fields: Fields) -> Self:
+        return assemble(cls, **vars(freeze_and_prepare(fields["classifier"])))
+
+    def __setstate__(self, state: Fields) -> None:
+        # Earlier releases pickled the attributes, with an index that no longer fits the samples.
+        del state["preparation"]
+        set_fields(self, **vars(freeze_and_prepare(Classifier.__from_pickle__(state))))
+
+
+def as_plain(clf: BaseClassifier[MethodT_co]) -> Classifier[MethodT_co]:
+    """Returns the plain classifier that a concrete one was prepared from, or a plain one itself."""
+    if isinstance(clf, Classifier):
+        return clf
+    return assemble(
+        Classifier,
+        method=clf.method,
+        samples=without_padding(clf.samples),
+        prior=clf.prior,
+        temperature=clf.temperature,
+        mesh_layout=clf.mesh_layout,
+    )
+
+
+def for_compiled_calls(clf: BaseClassifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
+    """Returns a classifier as compiled calls take it: without names, and prepared if it can be."""
+    if isinstance(clf, PreparedClassifier):
+        return _frozen(clf)
+    return with_model(clf, prepared_model(clf.method, clf.samples, clf.mesh_layout))
+
+
+def unprepared(clf: Classifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
+    """Returns the form in which each call prepares the samples, so that gradients reach them."""
+    return with_model(clf, Model(clf.method, without_names(clf.samples)))
+
+
+def with_model(clf: BaseClassifier[MethodT_co], model: Model) -> PreparedClassifier[MethodT_co]:
+    """Joins a model to a classifier's prior and temperature."""
+    return assemble(PreparedClassifier, **vars(model), prior=clf.prior, temperature=clf.temperature)
+
+
+def freeze_and_prepare(clf: Classifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
+    """Prepares a classifier, even inside a trace. It keeps its names."""
+    frozen = (without_radius(clf.method), clf.samples)
+    if checks.has_tracer(frozen):
         method, samples = _refuse_derivatives(frozen)
         clf = replace(clf, method=_with_radius_of(clf.method, method), samples=samples)
-    ready = cached_form(clf)
-    if ready.preparation is None and type(ready) is PreparedClassifier:
-        # The kernel's index is left to each call, since the device is not known here.
-        ready = replace(ready, preparation=_prepare_anywhere(ready.method, ready.samples))
-    names = {"schema": clf.samples.schema, "classes": clf.samples.classes}
-    return replace(ready, samples=replace(ready.samples, **names))
+
+    prepared = for_compiled_calls(clf)
+    if prepared.preparation is None and prepared.mesh_layout is None:
+        prepared = replace(
+            prepared, preparation=_prepare_anywhere(prepared.method, prepared.samples)
+        )
+    samples = replace(prepared.samples, schema=clf.samples.schema, classes=clf.samples.classes)
+    return replace(prepared, samples=samples)
 
 
-@functools.singledispatch
-def cached_form(clf: Any) -> PreparedClassifier:
-    """A classifier as its jitted functions take it: prepared once, unless it is traced."""
-    return replace(unprepared(clf), **vars(cache.prepared_likelihood(clf.method, clf.samples)))
+def logits_of(
+    clf: PreparedClassifier, x: Float[Array, "*batch features"], wanted: Bool[Array, " _"] | None
+) -> Float[Array, "*batch classes"]:
+    """Returns the logits of queries that have been read."""
+    return on_usable_rows(clf, functools.partial(batch_logits, clf), x, wanted)
 
 
-@cached_form.register
-def _frozen(ready: PreparedClassifier) -> PreparedClassifier:
-    def constant(leaf: Any) -> Any:
-        return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
-
-    parts = ready.method.without_radius(), unnamed(ready.samples), ready.preparation
-    method, samples, preparation = jax.tree.map(constant, parts)
-    method = _with_radius_of(ready.method, method)
-    return replace(ready, method=method, samples=samples, preparation=preparation)
+def probabilities_of(
+    clf: PreparedClassifier, x: Float[Array, "*batch features"], wanted: Bool[Array, " _"] | None
+) -> Float[Array, "*batch classes"]:
+    """Returns the posterior of queries that have been read."""
+    return bayes.softmax(logits_of(clf, x, wanted))
 
 
-def unprepared(clf: Classifier) -> PreparedClassifier:
-    """The form in which each call prepares the samples, so that every gradient reaches them."""
-    fields = {"method": clf.method, "prior": clf.prior, "temperature": clf.temperature}
-    return assemble(PreparedClassifier, **fields, samples=unnamed(clf.samples), preparation=None)
+def batch_logits(clf: PreparedClassifier, batch: Batch) -> Float[Array, "queries classes"]:
+    """Returns the logits of a batch."""
+    return bayes.tempered_logits(log_likelihoods(clf, batch), clf.prior, clf.temperature)
 
 
-@functools.singledispatch
-def call(ready: PreparedClassifier, function: calls.RowFunction, x: Any) -> Any:
-    """Calls a function of queries that have been read. A sharded classifier has its own way."""
-    return calls.over_queries(function, ready, x)
-
-
-@functools.singledispatch
-def logits_of(ready: PreparedClassifier, x: Array, wanted: Array | None) -> Array:
-    """The logits of `[..., m]` queries that have been read."""
-
-    def of_batch(batch: Batch) -> Array:
-        return to_logits(evaluation.evaluate(ready, batch), ready.prior, ready.temperature)
-
-    return evaluation.on_usable_rows(ready, of_batch, x, wanted)
-
-
-def to_logits(log_likelihood: Array, prior: Array, temperature: Array) -> Array:
-    """Applies a temperature and a prior."""
-    temperature = jnp.asarray(temperature, log_likelihood.dtype)
-    impossible = jnp.isneginf(log_likelihood)
-    tempered = jnp.where(impossible, 0, log_likelihood) / temperature
-    logits = bayes.log_joint(jnp.where(impossible, -jnp.inf, tempered), prior)
-    return checks.nan_unless(jnp.isfinite(temperature) & (temperature > 0), logits)
-
-
-def class_frequencies(samples: Samples) -> Any:
-    """Each class's share of the total weight."""
-    labels, weights = samples.labels, samples.weights
-    assert labels is not None
-    if checks.is_traced((labels, weights)):
-        return _traced_frequencies(unnamed(samples))
-    counts = np.bincount(np.asarray(labels), np.asarray(weights), samples.num_classes)
-    return (counts / counts.sum()).astype(samples.points.dtype)
-
-
-def require_posteriors(usable: Any, name: str) -> None:
+def require_posteriors(has_posterior: Bool[np.ndarray, "..."] | np.bool_, name: str) -> None:
     """Raises an error that names the first query with no posterior."""
-    if not usable.all():
+    if not has_posterior.all():
         raise ValueError(
-            f"Row {usable.argmin()} of {name} has no posterior: it holds infinity, a number too "
-            "large for float32, or a missing value that this model does not take."
+            f"Row {has_posterior.argmin()} of {name} has no posterior: it holds infinity, a number "
+            "too large for float32, or a missing value that this model does not take."
         )
 
 
-@functools.singledispatch
-def as_classifier(model: Any) -> Classifier:
-    """The classifier in a model, with the model's labels. The estimator registers its own way."""
-    check_classifier(model)
-    return model
-
-
-@functools.singledispatch
-def same_kind_as(model: Any, clf: Classifier) -> Any:
-    """The inverse of `as_classifier`, for a classifier that has changed."""
-    return clf
-
-
-def check_classifier(clf: Classifier) -> None:
-    """Raises an error unless `clf` is a classifier."""
-    checks.require_instance(clf, "clf", Classifier, "ol.Classifier(method, samples)")
-
-
-@jit()
-def _traced_frequencies(samples: Samples) -> Array:
-    blocks = blocks_of(samples)
-    return normalised(blocks.sum(blocks.pack(normalised(samples.weights)[:, None]))[:, 0])
-
-
-def _answer(function: calls.RowFunction, clf: Any, x: ArrayLike) -> Array:
-    x = calls.read_queries(clf.method, clf.samples, x)
-    return call(cached_form(clf), function, x)
-
-
-def probabilities(ready: PreparedClassifier, x: Array, wanted: Array | None) -> Array:
-    """`predict_proba` for queries that have been read."""
-    return bayes.softmax(logits_of(ready, x, wanted))
-
-
-def _predict(ready: PreparedClassifier, x: Array, wanted: Array | None) -> Array:
-    logits = logits_of(ready, x, wanted)
+def _best_classes(clf: PreparedClassifier, x: Array, wanted: Array | None) -> Int[Array, "..."]:
+    logits = logits_of(clf, x, wanted)
     return jnp.where(jnp.isnan(logits).any(-1), -1, logits.argmax(-1))
 
 
-@jit()
-def _leave_one_out_logits(ready: PreparedClassifier) -> Array:
-    ready = vary_together(ready)
-    x = coordinates(ready.samples)
-    values = evaluation.evaluate(ready, Batch(x, jnp.arange(len(x), dtype=jnp.int32)))
-    return to_logits(values, ready.prior, ready.temperature)
+@jit_with_promotion()
+def _leave_one_out_logits(clf: PreparedClassifier) -> Float[Array, "rows classes"]:
+    clf = vary_together(clf)
+    x = samples_as_queries(clf)
+    return batch_logits(clf, Batch(x, left_out=jnp.arange(len(x), dtype=jnp.int32)))
 
 
-@jit()
+def _class_frequencies(samples: Samples, blocks: Blocks) -> Float[AnyArray, " classes"]:
+    if checks.is_traced((samples.labels, samples.weights)):
+        return _traced_frequencies(samples.weights, blocks)
+    totals = class_weights(samples)
+    return (totals / totals.sum()).astype(samples.points.dtype)
+
+
+@jit_with_promotion()
+def _traced_frequencies(weights: Float[Array, " rows"], blocks: Blocks) -> Float[Array, " classes"]:
+    return normalised(blocks.sum(blocks.pack(normalised(weights)[:, None]))[:, 0])
+
+
+def _frozen(clf: PreparedClassifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
+    """Stops the gradients of everything that the preparation depends on, and drops the names."""
+
+    def stop(leaf: Array) -> Array:
+        # On a concrete array, `stop_gradient` would cost a dispatch.
+        return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    parts = (without_radius(clf.method), without_names(clf.samples), clf.preparation)
+    method, samples, preparation = jax.tree.map(stop, parts)
+    method = _with_radius_of(clf.method, method)
+    return replace(clf, method=method, samples=samples, preparation=preparation)
+
+
+@jit_with_promotion()
 def _prepare_anywhere(method: Method, samples: Samples) -> Preparation:
-    return evaluation.preparation_of(method, samples, True, ACCELERATOR)
+    """Leaves the kernel's index to each call, since inside a trace the device is not known."""
+    return prepare_samples(method, samples, reused=True, backend=ACCELERATOR)
 
 
-def _with_radius_of(given: Method, method: Method) -> Method:
-    return method if method.radius_field is None else method.with_radius(given.get_radius())
+def _with_radius_of(source: Method, method: Method) -> Method:
+    return with_radius(method, radius_of(source)) if has_radius(source) else method
 
 
 @jax.custom_jvp
-def _refuse_derivatives(frozen: Any) -> Any:
+def _refuse_derivatives(frozen: PyTree) -> PyTree:
     return frozen
 
 
 @_refuse_derivatives.defjvp
-def _(*_: Any) -> Any:
+def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise TypeError(
         "prepare freezes the samples and the metric, so they have no derivatives through it. "
         "Call the classifier itself, or wrap them in jax.lax.stop_gradient."

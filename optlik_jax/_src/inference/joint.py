@@ -1,36 +1,39 @@
 """The likelihood of several observations under one distribution (Theorem B.5)."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import PORTABLE
-from optlik_jax._src.core.blocks import BLOCK
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import jit, nonzero
-from optlik_jax._src.core.primitive import not_on_tpu_if_wide, vary_together
-from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data.samples import (
-    Samples,
-    are_valid,
-    as_samples,
-    blocks_of,
-    coordinates,
-)
-from optlik_jax._src.methods.base import check_method
+from optlik_jax._src.core.blocks import BLOCK_SIZE
+from optlik_jax._src.core.numerics import nan_unless, safe_divisor
+from optlik_jax._src.core.primitive import refuse_float64_on_tpu
+from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.sizes import ceil_div
+from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
+from optlik_jax._src.core.varying import vary_together
+from optlik_jax._src.data.arrays import SampleArrays, are_valid
+from optlik_jax._src.data.samples import Samples, as_samples
+from optlik_jax._src.methods.parameters import check_method, radius_per_class, takes_missing
 from optlik_jax._src.methods.wasserstein import Wasserstein
-from optlik_jax._src.runtime.calls import read_queries
+from optlik_jax._src.runtime.inputs import read_queries, to_arrays
 from optlik_jax._src.solvers import interior_point
 
+# Each Newton step factors a matrix with a row for each observation, and holds about a dozen arrays
+# with an entry for each pair of an observation and a sample.
 MAX_OBSERVATIONS = 2_000
 MAX_PAIRS = 20_000_000
 # Up to this many pairs the labels are not consulted, so new labels never cause a new trace.
 _FEW_PAIRS = 2**20
+# A class of up to this many times the average size counts as typical.
+_TYPICAL_SIZE = 1.25
 
 
 class JointSolution(NamedTuple):
@@ -38,7 +41,7 @@ class JointSolution(NamedTuple):
 
     Attributes:
         value: the log-likelihood of a measure in the ball. It is the only field with gradients.
-        masses: `[L]`, the mass that this measure puts on each observation.
+        masses: the mass that this measure puts on each observation.
         gap: the optimum lies between `value` and `value + gap`, up to rounding.
         steps: the Newton steps taken.
         converged: whether `gap` is at most `1e-4 * L` in float32, or `1e-7 * L` in float64.
@@ -49,17 +52,24 @@ class JointSolution(NamedTuple):
         -2.77 True
     """
 
-    value: Array
-    masses: Array
-    gap: Array
-    steps: Array
-    converged: Array
+    value: Float[Array, "*classes"]
+    masses: Float[Array, "*classes observations"]
+    gap: Float[Array, "*classes"]
+    steps: Int[Array, "*classes"]
+    converged: Bool[Array, "*classes"]
+
+
+class _Windows(NamedTuple):
+    """Numbers of blocks that hold a typical class and the largest. Each class is solved in one."""
+
+    typical: int
+    largest: int
 
 
 def solve_joint(
     method: Wasserstein,
     samples: Samples | ArrayLike,
-    observations: ArrayLike,
+    observations: Rows,
     *,
     max_steps: int = 1000,
 ) -> JointSolution:
@@ -71,9 +81,6 @@ def solve_joint(
         observations: `[L, m]`, or `[L]` for scalar samples. `L` is at most 2,000, and `L` times
             the size of the largest class at most 20 million.
         max_steps: the most Newton steps to take for each class.
-
-    Returns:
-        A `JointSolution`, with the fields `value`, `masses`, `gap`, `steps` and `converged`.
 
     Example:
         >>> solution = ol.solve_joint(ol.Wasserstein(0.5), [0.0], [-1.0, 1.0])
@@ -87,24 +94,24 @@ def solve_joint(
             f"The joint likelihood needs a Wasserstein method, got {type(method).__name__}. "
             "Sum log_likelihood(method, samples, observations) over the observations instead."
         )
-    observations = read_queries(method, samples, observations, "observations")
-    if observations.ndim != 2 or len(observations) == 0:
+    x = read_queries(method, samples, observations, "observations")
+    if x.ndim != 2 or len(x) == 0:
         raise ValueError(
             "observations must have shape [L, m], or [L] for scalar samples, with L >= 1; got "
-            f"batch shape {observations.shape[:-1]}. Use jax.vmap for several sets."
+            f"batch shape {x.shape[:-1]}. Use jax.vmap for several sets."
         )
-    windows = _window_sizes(samples, len(observations))
-    return _solve(method, samples, observations, windows, checks.as_count(max_steps, "max_steps"))
+    windows = _choose_windows(samples, len(x))
+    return _solve(method, samples, x, windows, checks.as_count(max_steps, "max_steps"))
 
 
 def joint_log_likelihood(
     method: Wasserstein,
     samples: Samples | ArrayLike,
-    observations: ArrayLike,
+    observations: Rows,
     *,
     max_steps: int = 1000,
-) -> Array:
-    """The optimal value of `solve_joint`: `[C]`, or a scalar for unlabelled samples.
+) -> Float[Array, "*classes"]:
+    """Returns the optimal value of `solve_joint`, which is a scalar for unlabelled samples.
 
     One distribution has to serve all the observations, so this is at most the sum of their
     log-likelihoods. It has first derivatives in the radius, the data and the metric. A class for
@@ -116,78 +123,95 @@ def joint_log_likelihood(
         0.0625
     """
     solution = solve_joint(method, samples, observations, max_steps=max_steps)
-    return checks.nan_unless(solution.converged, solution.value)
+    return nan_unless(solution.converged, solution.value)
 
 
-def _window_sizes(samples: Samples, count: int) -> tuple[int, int]:
-    """Numbers of blocks that hold a typical class and the largest class."""
-    num_rows = largest = len(samples.points)
-    known_labels = samples.labels is not None and not checks.is_traced(samples.labels)
-    if known_labels and num_rows * count > _FEW_PAIRS:
+def _choose_windows(samples: Samples, num_observations: int) -> _Windows:
+    num_rows = len(samples.points)
+    largest = num_rows
+    has_known_labels = samples.labels is not None and not checks.is_traced(samples.labels)
+    if has_known_labels and num_rows * num_observations > _FEW_PAIRS:
         largest = int(np.bincount(np.asarray(samples.labels)).max())
-    if count > MAX_OBSERVATIONS or largest * count > MAX_PAIRS:
+    if num_observations > MAX_OBSERVATIONS or largest * num_observations > MAX_PAIRS:
         raise ValueError(
-            f"The joint problem has {count:,} observations and up to {largest:,} samples in a "
-            f"class. The limits are {MAX_OBSERVATIONS:,} observations and {MAX_PAIRS:,} pairs. "
-            "Use fewer, or sum log_likelihood over the observations."
+            f"The joint problem has {num_observations:,} observations and up to {largest:,} "
+            f"samples in a class. The limits are {MAX_OBSERVATIONS:,} observations and "
+            f"{MAX_PAIRS:,} pairs. Use fewer, or sum log_likelihood over the observations."
         )
-    typical = min(largest, -(-5 * num_rows // (4 * samples.num_classes)))
-    return -(-typical // BLOCK), -(-largest // BLOCK)
+    typical = min(largest, math.ceil(_TYPICAL_SIZE * num_rows / samples.num_classes))
+    return _Windows(ceil_div(typical, BLOCK_SIZE), ceil_div(largest, BLOCK_SIZE))
 
 
-@jit("windows", "max_steps")
+@jit_with_promotion("windows", "max_steps")
 def _solve(
-    method: Wasserstein, samples: Samples, x: Array, windows: tuple[int, int], max_steps: int
+    method: Wasserstein, samples: Samples, x: AnyArray, windows: _Windows, max_steps: int
 ) -> JointSolution:
     method, samples, x = vary_together((method, samples, x))
     dtype = jnp.result_type(samples.points, x, jnp.float32)
-    samples, x = (
-        replace(samples, points=samples.points.astype(dtype)),
-        not_on_tpu_if_wide(x.astype(dtype)),
+    method, arrays = to_arrays(method, samples, dtype)
+    x = refuse_float64_on_tpu(jnp.asarray(x, dtype))
+    result = _solve_each_class(method, arrays, x, windows, max_steps)
+
+    valid = are_valid(arrays, takes_missing(method))
+    valid &= checks.is_usable(x, takes_missing(method)).all()
+    valid &= radius_per_class(method, samples.num_classes, dtype) >= 0
+    # The program divides a point's mass among its copies, though each copy sees all of it.
+    copies = _count_copies(x).astype(dtype)
+    solution = JointSolution(
+        value=nan_unless(valid, result.value + jnp.log(copies).sum()),
+        masses=nan_unless(valid[:, None], result.masses * copies),
+        gap=nan_unless(valid, result.gap),
+        steps=result.steps,
+        converged=result.converged & valid,
     )
-    blocks, points = blocks_of(samples), coordinates(samples)
-    weights = blocks.pack_weights(samples.weights.astype(x.dtype)[:, None])
-    totals = blocks.sum(weights)
-    weights = (weights / blocks.spread(nonzero(totals)))[..., 0]
-    radii = jnp.broadcast_to(method.radius.astype(x.dtype), (samples.num_classes,))
-    starts = jnp.searchsorted(blocks.groups, jnp.arange(samples.num_classes))
-    in_use = (blocks.slots[:, 0] >= 0).astype(jnp.int32)
-    sizes = jax.ops.segment_sum(in_use, blocks.groups, samples.num_classes)
+    return jax.tree.map(lambda field: field[0], solution) if samples.labels is None else solution
+
+
+def _solve_each_class(
+    method: Wasserstein,
+    samples: SampleArrays,
+    x: Float[Array, "observations features"],
+    windows: _Windows,
+    max_steps: int,
+) -> interior_point.Result:
+    """Solves one class after another, each from a window of a fixed number of blocks."""
+    blocks = samples.blocks
+    weights = blocks.pack_weights(samples.weights)
+    shares = (weights / blocks.spread(safe_divisor(blocks.sum(weights))))[..., 0]
+    radii = radius_per_class(method, samples.num_classes, x.dtype)
+    bounds = jnp.minimum(blocks.bounds(), blocks.num_filled())
+    sizes = jnp.diff(bounds)
 
     def solve_in(window: int, label: Array) -> interior_point.Result:
-        offsets = jnp.arange(window)
-        chosen = starts[label] + jnp.minimum(offsets, sizes[label] - 1)
-        own_weights = jnp.where((offsets < sizes[label])[:, None], weights[chosen], 0).ravel()
-        own_points, used = points[blocks.rows[chosen].ravel()], own_weights > 0
-        distances = method.metric.bind(own_points, used, samples.origin, PORTABLE)(x)
+        # Past the end of its class, a window repeats the last block with no weight.
+        steps = jnp.arange(window)
+        chosen = bounds[label] + jnp.minimum(steps, sizes[label] - 1)
+        weights = jnp.where((steps < sizes[label])[:, None], shares[chosen], 0).ravel()
+        is_used = weights > 0
+        points = samples.points[blocks.rows[chosen].ravel()]
+        distances = method.metric.distances_from(points, is_used, PORTABLE)(x)
         # A row of weight 0 may be undefined, or far enough to ruin the solver's scaling.
-        farthest = lax.stop_gradient(distances.max(where=used[:, None], initial=0))
-        distances = jnp.where(used[:, None] | (distances <= farthest), distances, farthest)
-        return interior_point.solve(distances, own_weights, radii[label], max_steps)
+        farthest = lax.stop_gradient(distances.max(where=is_used[:, None], initial=0))
+        distances = jnp.where(is_used[:, None] | (distances <= farthest), distances, farthest)
+        return interior_point.solve(distances, weights, radii[label], max_steps)
 
     def solve_class(label: Array) -> interior_point.Result:
-        if 2 * windows[0] > windows[1]:
-            return solve_in(windows[1], label)
-        typical, largest = (functools.partial(solve_in, window) for window in windows)
-        return lax.cond(sizes[label] <= windows[0], typical, largest, label)
+        if 2 * windows.typical > windows.largest:  # A second program would save too little.
+            return solve_in(windows.largest, label)
+        in_typical = functools.partial(solve_in, windows.typical)
+        in_largest = functools.partial(solve_in, windows.largest)
+        return lax.cond(sizes[label] <= windows.typical, in_typical, in_largest, label)
 
     if samples.num_classes > 1:
         # The backward pass solves again, instead of keeping a transport plan for every class.
         solve_class = jax.checkpoint(solve_class, prevent_cse=False)
-    result = lax.map(solve_class, jnp.arange(samples.num_classes))
+    return lax.map(solve_class, jnp.arange(samples.num_classes))
 
-    # The program divides a point's mass among its copies, though each copy sees all of it.
-    copies = lax.map(
-        lambda row: ((row == x) | (jnp.isnan(row) & jnp.isnan(x))).all(1).sum(), x
-    ).astype(x.dtype)
-    gaps = method.takes_gaps()
-    valid = are_valid(samples, gaps) & (~jnp.isinf(x) if gaps else jnp.isfinite(x)).all()
-    valid &= radii >= 0
-    solution = JointSolution(
-        checks.nan_unless(valid, result.value + jnp.log(copies).sum()),
-        checks.nan_unless(valid[:, None], result.masses * copies),
-        checks.nan_unless(valid, result.gap),
-        result.steps,
-        result.converged & valid,
-    )
-    return jax.tree.map(lambda a: a[0], solution) if samples.labels is None else solution
+
+def _count_copies(x: Float[Array, "observations features"]) -> Int[Array, " observations"]:
+    """Counts the observations that equal each one, itself included. NaN equals NaN."""
+
+    def count(row: Array) -> Array:
+        return ((row == x) | (jnp.isnan(row) & jnp.isnan(x))).all(1).sum()
+
+    return lax.map(count, x)

@@ -2,22 +2,24 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
+from jaxtyping import PyTree
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.types import AnyArray, ArrayLike
 from optlik_jax._src.data.samples import Samples
 
+# Takes a key and the parameters of one grid point, and returns one draw.
+Simulator: TypeAlias = Callable[[Array, PyTree], ArrayLike]
 
-def simulate(
-    key: Array, simulator: Callable[[Array, Any], Array], grid: Any, num_samples: int
-) -> Samples:
+
+def simulate(key: Array, simulator: Simulator, grid: PyTree, num_samples: int) -> Samples:
     """Draws samples at each grid point, and makes each grid point a class.
 
     Args:
@@ -42,9 +44,9 @@ def simulate(
         raise TypeError(f"simulator must be a function of (key, theta), got {simulator!r}.")
     num_samples = checks.as_count(num_samples, "num_samples")
     grid = _checked_grid(grid)
-    count = len(jax.tree.leaves(grid)[0])
+    num_classes = len(jax.tree.leaves(grid)[0])
 
-    def one_draw(key: Array, theta: Any) -> Array:
+    def draw_one(key: Array, theta: PyTree) -> Array:
         draw = jnp.asarray(simulator(key, theta))
         if draw.ndim > 1:
             raise ValueError(
@@ -53,76 +55,75 @@ def simulate(
             )
         return draw
 
-    def draw_all(key: Array, grid: Any) -> Array:
-        keys = jax.random.split(key, (count, num_samples))
-        return jax.vmap(jax.vmap(one_draw, (0, None)))(keys, grid)
+    def draw_all(key: Array, grid: PyTree) -> Array:
+        keys = jax.random.split(key, (num_classes, num_samples))
+        return jax.vmap(jax.vmap(draw_one, (0, None)))(keys, grid)
 
-    _warn_of_other_randomness(one_draw, key, grid)
+    _warn_of_other_randomness(draw_one, key, grid)
     # A new function each time, since the simulator may read attributes or globals that changed.
     draws = jax.jit(draw_all)(key, grid)
     if not checks.is_traced(draws):
         draws = np.asarray(draws)
-        finite = np.isfinite(draws).reshape(count, -1).all(1)
-        if not finite.all():
-            first = np.argmin(finite)
-            theta = jax.tree.map(lambda a: np.asarray(a[first]).tolist(), grid)
-            raise ValueError(
-                f"The simulator returned NaN or infinity at grid point {first}, theta = "
-                f"{theta} ({np.sum(~finite)} of {count} grid points are affected). Fix the "
-                "simulator, or take those points out."
-            )
-    labels = np.repeat(np.arange(count), num_samples)
+        _require_finite(draws, grid)
+    labels = np.repeat(np.arange(num_classes), num_samples)
     return Samples(draws.reshape(len(labels), *draws.shape[2:]), labels)
 
 
-def _checked_grid(grid: Any) -> Any:
-    def checked(values: ArrayLike) -> Any:
-        values = checks.as_numbers(values, "grid")
-        if values.ndim not in (1, 2) or values.size == 0:
-            raise ValueError(f"grid must have shape [C] or [C, k] with C >= 1, got {values.shape}.")
-        if len(values) > checks.MAX_CLASSES:
-            raise ValueError(
-                f"grid has {len(values):,} points, and the limit is {checks.MAX_CLASSES:,}. "
-                "Use a coarser grid."
-            )
-        if values.dtype.kind in "iu" and not checks.is_traced(values):
-            fits = np.asarray(values).astype(jax.dtypes.canonicalize_dtype(values.dtype)) == values
-            checks.require(
-                np.asarray(fits), values, "grid", "floats, or integers that fit in 32 bits"
-            )
-        return values
+def _checked_grid(grid: PyTree) -> PyTree:
+    def is_array(node: object) -> bool:
+        return node is None or type(node) in (list, tuple)  # None then gets a clear error.
 
-    grid = jax.tree.map(
-        checked, grid, is_leaf=lambda node: node is None or type(node) in (list, tuple)
-    )
-    if len(lengths := {len(values) for values in jax.tree.leaves(grid)}) != 1:
+    grid = jax.tree.map(_checked_parameter, grid, is_leaf=is_array)
+    lengths = {len(values) for values in jax.tree.leaves(grid)}
+    if len(lengths) != 1:
         raise ValueError(f"The arrays of grid must have one length, got {sorted(lengths)}.")
     return grid
 
 
-def _warn_of_other_randomness(
-    one_draw: Callable[[Array, Any], Array], key: Array, grid: Any
-) -> None:
-    """Numbers from another generator become constants, which differ from one trace to the next."""
-    theta = jax.tree.map(
-        lambda a: jnp.zeros(a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype)), grid
-    )
+def _checked_parameter(values: ArrayLike | None) -> AnyArray:
+    values = checks.as_numbers(values, "grid")
+    if values.ndim not in (1, 2) or values.size == 0:
+        raise ValueError(f"grid must have shape [C] or [C, k] with C >= 1, got {values.shape}.")
+    if len(values) > checks.MAX_CLASSES:
+        raise ValueError(
+            f"grid has {len(values):,} points, and the limit is {checks.MAX_CLASSES:,}. "
+            "Use a coarser grid."
+        )
+    if values.dtype.kind in "iu" and not checks.is_traced(values):
+        exact = np.asarray(values)
+        fits = exact.astype(jax.dtypes.canonicalize_dtype(exact.dtype)) == exact
+        checks.require(fits, exact, "grid", "floats, or integers that fit in 32 bits")
+    return values
 
-    def constants(traced: Any) -> list[np.ndarray]:
-        atoms = [*(atom for step in traced.eqns for atom in step.invars), *traced.jaxpr.outvars]
-        found = [*traced.consts, *(atom.val for atom in atoms if isinstance(atom, Literal))]
-        plain = (value for value in found if not checks.is_traced(value))
-        return [
-            np.asarray(v)
-            for v in plain
-            if not jax.dtypes.issubdtype(jax.typeof(v).dtype, jax.dtypes.prng_key)
-        ]
 
-    first, second = (jax.make_jaxpr(lambda *given: one_draw(*given))(key, theta) for _ in range(2))
-    pairs = zip(constants(first), constants(second), strict=False)
+def _require_finite(draws: np.ndarray, grid: PyTree) -> None:
+    is_finite = checks.usable_rows(draws, takes_missing=False)
+    if not is_finite.all():
+        first = is_finite.argmin()
+        theta = jax.tree.map(lambda values: np.asarray(values[first]).tolist(), grid)
+        raise ValueError(
+            f"The simulator returned NaN or infinity at grid point {first}, theta = {theta} "
+            f"({np.sum(~is_finite)} of {len(draws)} grid points are affected). Fix the simulator, "
+            "or take those points out."
+        )
+
+
+def _warn_of_other_randomness(draw_one: Simulator, key: Array, grid: PyTree) -> None:
+    """Traces the simulator twice. Numbers from another generator become constants that differ."""
+
+    def one_point(values: AnyArray) -> Array:
+        return jnp.zeros(values.shape[1:], jax.dtypes.canonicalize_dtype(values.dtype))
+
+    def trace() -> ClosedJaxpr:
+        # JAX would reuse the trace of a function that it has seen.
+        return jax.make_jaxpr(lambda *args: draw_one(*args))(key, jax.tree.map(one_point, grid))
+
+    program = trace()
+    pairs = zip(_constants(program), _constants(trace()), strict=False)
+    key_variable = program.jaxpr.invars[0]
     if not all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
         cause = "draws from a generator outside JAX, such as NumPy's"
-    elif not any(atom is first.jaxpr.invars[0] for step in first.eqns for atom in step.invars):
+    elif not any(operand is key_variable for step in program.eqns for operand in step.invars):
         cause = "does not use its key. Perhaps it draws from NumPy's generator"
     else:
         return
@@ -131,3 +132,17 @@ def _warn_of_other_randomness(
         "Use jax.random with the key, or simulate in NumPy and build ol.Samples from the draws.",
         stacklevel=3,
     )
+
+
+def _constants(program: ClosedJaxpr) -> list[np.ndarray]:
+    """Returns the concrete numbers that a traced program holds."""
+    atoms = [operand for step in program.eqns for operand in step.invars] + list(
+        program.jaxpr.outvars
+    )
+    values = [*program.consts, *(atom.val for atom in atoms if isinstance(atom, Literal))]
+    return [
+        np.asarray(value)
+        for value in values
+        if not checks.is_traced(value)
+        and not jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
+    ]

@@ -1,34 +1,39 @@
 """Kernel averages, the paper's baseline."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Literal, TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import nonzero, safe_log
-from optlik_jax._src.core.pytree import assign, static
-from optlik_jax._src.methods.distance_based import DistanceMethod
+from optlik_jax._src.core.numerics import nan_unless, safe_divisor, safe_log
+from optlik_jax._src.core.pytree import set_fields, static
+from optlik_jax._src.core.types import ArrayLike
+from optlik_jax._src.data.arrays import SampleArrays
+from optlik_jax._src.methods.base import Batch, Method
+from optlik_jax._src.methods.parameters import radius_per_class
+from optlik_jax._src.methods.tiles import map_class_tiles
 from optlik_jax._src.metrics.base import GroundMetric
 from optlik_jax._src.metrics.norms import L1
-from optlik_jax._src.solvers.knapsack.dense import Tile
+from optlik_jax._src.solvers.distances.tile import Tile
 
-_LOG_KERNELS: dict[str, Callable[[Array], Array]] = {
+KernelKind: TypeAlias = Literal["exponential", "uniform", "epanechnikov", "gaussian"]
+
+_LOG_KERNELS: dict[KernelKind, Callable[[Array], Array]] = {
     "exponential": lambda y: -y,
-    "uniform": lambda y: jnp.where(y > 1, -jnp.inf, 0 * y),
+    "uniform": lambda y: jnp.where(y > 1, -jnp.inf, 0 * y),  # The product keeps a NaN.
     "epanechnikov": lambda y: safe_log(jnp.where(y >= 1, 0, 0.75 * (1 - y) * (1 + y))),
     "gaussian": lambda y: -jnp.square(y) / 2,
 }
 # Only rows of weight 0 can exceed the largest term. This keeps their exponentials finite.
 _LARGEST_EXPONENT = 60
-# In bandwidths. Its square is finite in float32.
+# A distance counts as at most this many bandwidths, whose square is finite in float32.
 _FARTHEST = 1e19
 
 
-class Kernel(DistanceMethod, saved_as="Kernel"):
+class Kernel(Method, saved_as="Kernel"):
     """A weighted average of kernels, not divided by the bandwidth (equation 2).
 
         L(x) = sum_j w_j K(d(x, x_j) / bandwidth)
@@ -44,39 +49,44 @@ class Kernel(DistanceMethod, saved_as="Kernel"):
         0.5
     """
 
-    bandwidth: Array
+    bandwidth: Float[Array, "*classes"]
     metric: GroundMetric
-    kind: str = static()
-
-    radius_field: ClassVar[str] = "bandwidth"
+    kind: KernelKind = static()
 
     def __init__(
-        self, bandwidth: ArrayLike, kind: str = "exponential", metric: GroundMetric = L1()
+        self, bandwidth: ArrayLike, kind: KernelKind = "exponential", metric: GroundMetric = L1()
     ) -> None:
         checks.require_option(kind, "kind", _LOG_KERNELS)
         checks.require_instance(metric, "metric", GroundMetric, "ol.L1() or ol.Metric(fn)")
         bandwidth = checks.as_per_class(bandwidth, "bandwidth", positive=True)
-        assign(self, bandwidth=bandwidth, kind=kind, metric=metric)
+        set_fields(self, bandwidth=bandwidth, metric=metric, kind=kind)
 
-    def ground_metric(self) -> GroundMetric:
-        return self.metric
+    def log_likelihood(self, samples: SampleArrays, state: None, batch: Batch) -> Array:
+        bandwidth = radius_per_class(self, samples.num_classes, samples.points.dtype)
 
-    def admits(self, radius: Any) -> Any:
-        return radius > 0
+        def on_tile(tile: Tile) -> Array:
+            return _log_average(self._log_terms(tile, bandwidth[:, None]), tile).T
 
-    def paper_grid(self, steps: np.ndarray, num_features: int) -> np.ndarray:
-        return num_features**0.5 / steps
+        return nan_unless(bandwidth > 0, map_class_tiles(on_tile, self.metric, samples, batch))
 
-    def value(self, tile: Tile, radius: Array) -> Array:
-        return jnp.exp(self.log_value(tile, radius))
-
-    def log_value(self, tile: Tile, radius: Array) -> Array:
+    def _log_terms(
+        self, tile: Tile, bandwidth: Float[Array, "classes 1"]
+    ) -> Float[Array, "blocks block_size queries"]:
         distances, weights, blocks = tile
         # A row out of reach, or undefined and of weight 0, must not reach the derivatives.
-        absent = jnp.isinf(distances) | (jnp.isnan(distances) & (weights == 0))
-        scaled = jnp.minimum(jnp.where(absent, 0, distances) / blocks.spread(radius), _FARTHEST)
-        terms = jnp.where(absent, -jnp.inf, _LOG_KERNELS[self.kind](scaled))
-        largest = blocks.max(jnp.where(weights > 0, terms, -jnp.inf), initial=-jnp.inf)
-        largest = jnp.where(jnp.isneginf(largest), 0, largest)
-        relative = jnp.exp(jnp.minimum(terms - blocks.spread(largest), _LARGEST_EXPONENT))
-        return largest + safe_log(blocks.sum(weights * relative) / nonzero(blocks.sum(weights)))
+        is_absent = jnp.isinf(distances) | (jnp.isnan(distances) & (weights == 0))
+        scaled = jnp.where(is_absent, 0, distances) / blocks.spread(bandwidth)
+        return jnp.where(
+            is_absent, -jnp.inf, _LOG_KERNELS[self.kind](jnp.minimum(scaled, _FARTHEST))
+        )
+
+
+def _log_average(
+    log_terms: Float[Array, "blocks block_size queries"], tile: Tile
+) -> Float[Array, "classes queries"]:
+    """Takes a weighted log-mean-exp over each class, relative to its largest term."""
+    _, weights, blocks = tile
+    largest = blocks.max(jnp.where(weights > 0, log_terms, -jnp.inf), initial=-jnp.inf)
+    largest = jnp.where(jnp.isneginf(largest), 0, largest)
+    terms = jnp.exp(jnp.minimum(log_terms - blocks.spread(largest), _LARGEST_EXPONENT))
+    return largest + safe_log(blocks.sum(weights * terms) / safe_divisor(blocks.sum(weights)))

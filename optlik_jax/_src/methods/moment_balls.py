@@ -1,43 +1,47 @@
 """Likelihoods that allow for error in the samples' mean and covariance.
 
 They are those of Nguyen, Si and Blanchet, "Robust Bayesian Classification Using an Optimistic Score
-Ratio", ICML 2020. Each optimum is a convex search over one multiplier `g > 0`.
+Ratio", ICML 2020. By duality, each optimum is the minimum of a convex function of one multiplier
+`g > 0`, and so the root of its slope. In the formulas, `a` is the squared Mahalanobis distance from
+the samples' mean, and `d` the number of features.
 """
 
+import math
 from collections.abc import Callable
-from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import tangent_of
-from optlik_jax._src.core.pytree import assign
+from optlik_jax._src.core.numerics import nan_unless
+from optlik_jax._src.core.pytree import set_fields
+from optlik_jax._src.core.types import ArrayLike
 from optlik_jax._src.methods.moment import MomentMethod
+from optlik_jax._src.solvers.roots import increasing_root
 
-# `log(g)` is sought between minus and plus this, where `g` and `1 / g` fit in float32.
-_LOG_RANGE = 80.0
-# Below this, `t - log(1 + t)` cancels, and its series to the 18th power is exact in float64.
-_SMALL, _POWERS = 0.1, np.arange(18, 1, -1)
+# `g` is sought between the reciprocal of this and itself, both of which fit in float32.
+_LARGEST_MULTIPLIER = math.exp(80)
+# Below this, `t - log(1 + t)` cancels, and its series up to the 18th power is exact in float64.
+_SERIES_RANGE = 0.1
+_SERIES_POWERS = np.arange(18, 1, -1)
 
 
 class _AroundMoments(MomentMethod):
-    radius: Array
-    ridge: Array
-
-    radius_field: ClassVar[str] = "radius"
+    radius: Float[Array, "*classes"]
+    ridge: Float[Array, ""]
 
     def __init__(self, radius: ArrayLike, ridge: ArrayLike = 0.0) -> None:
         super().__init__(ridge)
-        assign(self, radius=checks.as_per_class(checks.as_nonnegative(radius, "radius"), "radius"))
+        set_fields(self, radius=checks.as_per_class(radius, "radius", finite=True))
 
-    def _radii(self, like: Array) -> tuple[Array, Array]:
-        """`[C, 1]`: the radii with 1 in place of 0, where `g` is infinite, and which those are."""
-        radius = self.radius.astype(like.dtype).reshape(-1, 1)
-        radius = checks.nan_unless(radius >= 0, radius)
+    def _nonzero_radius(
+        self, dtype: np.dtype
+    ) -> tuple[Float[Array, "#classes 1"], Bool[Array, "#classes 1"]]:
+        """Returns the radii with 1 in place of 0, where `g` is infinite, and which those are."""
+        radius = self.radius.astype(dtype).reshape(-1, 1)
+        radius = nan_unless(radius >= 0, radius)
         return jnp.where(radius == 0, 1, radius), radius == 0
 
 
@@ -60,18 +64,21 @@ class Gaussian(_AroundMoments, saved_as="Gaussian"):
         0.3989...
     """
 
-    def log_value(self, squares: Array, log_determinant: Array, features: int) -> Array:
-        radius, is_zero = self._radii(squares)
+    def from_mahalanobis(self, squares: Array, log_determinant: Array, num_features: int) -> Array:
+        # 2 log L = min_g dual(g) - d - log det S - d log(2 pi), where
+        #
+        #     dual(g) = g radius + d (1 + g) log(1 + 1 / g) - (1 + g) log(1 + a / (1 + g)).
+        radius, is_zero = self._nonzero_radius(squares.dtype)
 
-        def slope(log_g: Array) -> Array:
-            stretch = _stretch(squares * jax.nn.sigmoid(-log_g))
-            return radius - features * _excess(jnp.exp(-log_g)) - stretch
+        def slope(g: Array) -> Array:
+            return radius - num_features * _log1p_deficit(1 / g) - _log1p_surplus(squares / (1 + g))
 
-        g = jnp.exp(_root(slope, squares))
-        widening = features * (jnp.log1p(1 / g) - g * _excess(1 / g))
-        least = g * radius + widening - (1 + g) * jnp.log1p(squares / (1 + g))
-        least = jnp.where(is_zero, -squares, least)
-        return (least - log_determinant - features * float(np.log(2 * np.pi))) / 2
+        g = _multiplier(slope, squares)
+        # This is d (1 + g) log(1 + 1 / g) - d, in a form that does not cancel at a large g.
+        widening = num_features * (jnp.log1p(1 / g) - g * _log1p_deficit(1 / g))
+        exponent = g * radius + widening - (1 + g) * jnp.log1p(squares / (1 + g))
+        exponent = jnp.where(is_zero, -squares, exponent)
+        return (exponent - log_determinant - num_features * math.log(2 * math.pi)) / 2
 
 
 class MomentBall(_AroundMoments, saved_as="MomentBall"):
@@ -89,45 +96,40 @@ class MomentBall(_AroundMoments, saved_as="MomentBall"):
         [1.     0.5577]
     """
 
-    def log_value(self, squares: Array, log_determinant: Array, features: int) -> Array:
-        radius, is_zero = self._radii(squares)
-        reaches = jnp.log1p(squares) <= radius  # The mean can move onto the query, and `g` is 0.
-        outside = jnp.where(reaches, 1, squares)
-        radius = jnp.where(reaches, 0.5, radius)
+    def from_mahalanobis(self, squares: Array, log_determinant: Array, num_features: int) -> Array:
+        # The least squared distance in the ball is max_g g (log(1 + a / (1 + g)) - radius).
+        radius, is_zero = self._nonzero_radius(squares.dtype)
+        # Where the mean can move onto the query, `g` is 0. A harmless problem stands in there.
+        reaches_query = jnp.log1p(squares) <= radius
+        a = jnp.where(reaches_query, 1, squares)
+        radius = jnp.where(reaches_query, 0.5, radius)
 
-        def slope(log_g: Array) -> Array:
-            share = jax.nn.sigmoid(-log_g)
-            u = outside * share
-            return radius - _stretch(u) - share * u / (1 + u)
+        def slope(g: Array) -> Array:
+            u = a / (1 + g)
+            return radius - _log1p_surplus(u) - u / (1 + u) / (1 + g)
 
-        g = jnp.exp(_root(slope, squares))
-        nearest = jnp.where(reaches, 0, g * (jnp.log1p(outside / (1 + g)) - radius))
-        return -jnp.log1p(jnp.where(is_zero, squares, nearest))
+        g = _multiplier(slope, squares)
+        least_square = jnp.where(reaches_query, 0, g * (jnp.log1p(a / (1 + g)) - radius))
+        return -jnp.log1p(jnp.where(is_zero, squares, least_square))
 
 
-def _excess(t: Array) -> Array:
-    """`t - log(1 + t)`."""
-    is_small = jnp.abs(t) < _SMALL
+def _multiplier(
+    slope: Callable[[Array], Array], like: Float[Array, "classes queries"]
+) -> Float[Array, "classes queries"]:
+    lowest = jnp.full_like(like, 1 / _LARGEST_MULTIPLIER)
+    return increasing_root(slope, lowest, jnp.full_like(like, _LARGEST_MULTIPLIER))
+
+
+def _log1p_deficit(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Returns `t - log(1 + t)`, accurately near 0."""
+    is_small = jnp.abs(t) < _SERIES_RANGE
     small = jnp.where(is_small, t, 0)
-    series = small**2 * jnp.polyval(jnp.asarray(1 / _POWERS, t.dtype), -small, unroll=len(_POWERS))
+    coefficients = jnp.asarray(1 / _SERIES_POWERS, t.dtype)
+    series = small**2 * jnp.polyval(coefficients, -small, unroll=len(coefficients))
     return jnp.where(is_small, series, t - jnp.log1p(t))
 
 
-def _stretch(u: Array) -> Array:
-    """`log(1 + u) - u / (1 + u)`."""
+def _log1p_surplus(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Returns `log(1 + u) - u / (1 + u)`, which is the deficit at `t = -u / (1 + u)`."""
     small = jnp.where(u < 1, u, 0)
-    return jnp.where(u < 1, _excess(-small / (1 + small)), jnp.log1p(u) - 1 + 1 / (1 + u))
-
-
-def _root(slope: Callable[[Array], Array], like: Array) -> Array:
-    """Where an increasing function is 0, by bisection, with the root's first derivatives."""
-
-    def halve(step: Array, at: Array) -> Array:
-        width = _LOG_RANGE * jnp.exp2(-1 - step.astype(at.dtype))
-        return at - width * jnp.sign(lax.stop_gradient(slope(at)))
-
-    start = lax.stop_gradient(jnp.zeros_like(like) * slope(jnp.zeros_like(like)))
-    root = lax.stop_gradient(lax.fori_loop(0, jnp.finfo(like.dtype).nmant + 8, halve, start))
-    value, rate = jax.jvp(slope, (root,), (jnp.ones_like(root),))
-    rate = lax.stop_gradient(rate)
-    return root - tangent_of(value) / jnp.where(rate > 0, rate, jnp.inf)
+    return jnp.where(u < 1, _log1p_deficit(-small / (1 + small)), jnp.log1p(u) - 1 + 1 / (1 + u))

@@ -1,55 +1,58 @@
-"""The optimistic likelihood over a Wasserstein ball."""
+"""The optimistic likelihood over a Wasserstein ball.
 
-from typing import Any, NamedTuple
+For each query and class it is a fractional knapsack. This file states those, and
+`solvers/knapsack` solves them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import Backend
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import (
-    from_bits,
-    into_safe_range,
-    magnitude_bits,
-    nonzero,
-    safe_log,
-)
-from optlik_jax._src.core.pytree import assign, static
-from optlik_jax._src.core.tiling import map_tiles
-from optlik_jax._src.data.samples import Samples, blocks_of, coordinates
+from optlik_jax._src.core.numerics import nan_unless, safe_log
+from optlik_jax._src.core.pytree import assemble, set_fields, static
+from optlik_jax._src.core.saveable import Fields
+from optlik_jax._src.core.types import ArrayLike
+from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.methods.base import Batch, Method
-from optlik_jax._src.methods.distance_based import BallMethod, per_class
-from optlik_jax._src.metrics.base import GroundMetric
+from optlik_jax._src.methods.class_weights import RelativeWeights, class_totals, relative_weights
+from optlik_jax._src.methods.parameters import radius_per_class
+from optlik_jax._src.methods.tiles import map_distances
+from optlik_jax._src.metrics.base import FormMetric, GroundMetric
 from optlik_jax._src.metrics.norms import L1
-from optlik_jax._src.solvers.knapsack import api as knapsack
-from optlik_jax._src.solvers.knapsack import dense, dispatch, library
-from optlik_jax._src.solvers.knapsack.dense import Tile
-from optlik_jax._src.solvers.knapsack.problem import Index, Problem, Queries
+from optlik_jax._src.solvers.knapsack import dispatch, library, masses, values
+from optlik_jax._src.solvers.knapsack.problem import (
+    SKIP,
+    DistanceProblem,
+    Index,
+    PointProblem,
+    Problem,
+    Solver,
+)
 
-# The (query, class) pairs whose lists `support` holds at once.
-_RANKED_AT_ONCE = 2**15
+Results = TypeVar("Results")
 
 
-class _Masses(NamedTuple):
-    """Weights relative to the heaviest of their class, and each class's total in two parts.
+class _State(NamedTuple):
+    """What is prepared for a `FormMetric`. Checkpoints hold these fields.
 
-    Leaving out a row that holds nearly all the weight would otherwise cancel the total.
+    Attributes:
+        masses: the samples' weights.
+        embedded: the samples' coordinates, or None if those are the points themselves.
+        kernel_index: the compiled kernel's arrangement of them, or None where it will not run.
     """
 
-    weights: Array
-    is_heaviest: Array
-    heavy: Array
-    light: Array
-
-
-class _Arranged(NamedTuple):
-    masses: _Masses
-    embedded: Array | None
+    masses: RelativeWeights
+    embedded: Float[Array, "rows width"] | None
     kernel_index: Index | None
 
 
-class Wasserstein(BallMethod, saved_as="Wasserstein"):
+class Wasserstein(Method, saved_as="Wasserstein"):
     """The most mass that can be carried to `x` at a transport cost of `radius` (Theorem 4.3).
 
         L(x) = max sum_j T_j   subject to   sum_j d(x, x_j) T_j <= radius,   0 <= T_j <= w_j
@@ -68,127 +71,133 @@ class Wasserstein(BallMethod, saved_as="Wasserstein"):
         0.75
     """
 
-    radius: Array
+    radius: Float[Array, "*classes"]
     metric: GroundMetric
-    solver: str = static()
+    solver: Solver = static()
 
     def __init__(
-        self, radius: ArrayLike, metric: GroundMetric = L1(), solver: str = "auto"
+        self, radius: ArrayLike, metric: GroundMetric = L1(), solver: Solver = "auto"
     ) -> None:
         checks.require_instance(metric, "metric", GroundMetric, "ol.L1() or ol.Metric(fn)")
         checks.require_option(solver, "solver", dispatch.SOLVERS)
         if solver == "native":
             library.require()
-        assign(self, radius=checks.as_per_class(radius, "radius"), metric=metric, solver=solver)
+        set_fields(self, radius=checks.as_per_class(radius, "radius"), metric=metric, solver=solver)
 
-    @classmethod
-    def from_pickled(cls, fields: dict[str, Any]) -> Any:
-        return super().from_pickled(_runnable(fields))
-
-    @classmethod
-    def from_saved(cls, fields: dict[str, Any]) -> Any:
-        return super().from_saved(_runnable(fields))
-
-    def ground_metric(self) -> GroundMetric:
-        return self.metric
-
-    def runs_on_kernel(self, backend: Backend) -> bool:
-        return (
-            self.metric.form is not None
-            and dispatch.chosen_solver(self.solver, backend) == "native"
-        )
-
-    def prepare(self, samples: Samples, reused: bool, backend: Backend | None = None) -> Any:
-        form, rows = self.metric.form, coordinates(samples)
-        if form is None:
+    def prepare(
+        self, samples: SampleArrays, reused: bool, backend: Backend | None
+    ) -> _State | None:
+        if not isinstance(self.metric, FormMetric):
             return None
-        masses, points, index = _masses(samples), self.metric.embed(rows, samples.origin), None
-        if self.solver in ("auto", "native") and (backend is None or self.runs_on_kernel(backend)):
-            params, blocks = self.metric.parameters(points), blocks_of(samples)
-            index = dispatch.build_index(form, points, params, masses.weights, blocks, reused)
-        return _Arranged(masses, None if points is rows else points, index)
+        relative = relative_weights(samples)
+        points = self.metric.embed(samples.points)
+        index = None
+        if dispatch.may_use_kernel(self.solver, backend):
+            form = self.metric.form
+            params = self.metric.parameters(points)
+            index = dispatch.build_index(
+                form, points, params, relative.weights, samples.blocks, reused
+            )
+        return _State(relative, None if points is samples.points else points, index)
 
-    def evaluate(self, samples: Samples, prepared: Any, batch: Batch, log: bool) -> Array:
-        if prepared is None:
-            return super().evaluate(samples, prepared, batch, log)
-        problem, totals = self._problem(samples, prepared, batch)
-        values = knapsack.value(problem, totals)
-        return checks.nan_unless(self._is_valid(problem), safe_log(values) if log else values)
+    def likelihood(self, samples: SampleArrays, state: _State | None, batch: Batch) -> Array:
+        optima, is_valid = self._solve(values.optimal_values, samples, state, batch)
+        return nan_unless(is_valid, optima)
 
-    def at_radii(self, samples: Samples, prepared: Any, batch: Batch, radii: Array) -> Array:
-        if prepared is None:
-            return super().at_radii(samples, prepared, batch, radii)
-        return Method.at_radii(self, samples, prepared, batch, radii)
+    def log_likelihood(self, samples: SampleArrays, state: _State | None, batch: Batch) -> Array:
+        optima, is_valid = self._solve(values.optimal_values, samples, state, batch)
+        return nan_unless(is_valid, safe_log(optima))
 
-    def support(self, samples: Samples, prepared: Any, batch: Batch, k: int) -> tuple[Array, Array]:
-        def from_every_row(batch: Batch) -> tuple[Array, Array]:
-            return BallMethod.support(self, samples, None, batch, k)
+    def moved_masses(
+        self, samples: SampleArrays, state: _State | None, batch: Batch
+    ) -> Float[Array, "queries rows"]:
+        """Returns the mass that each sample gives to each query."""
+        moved, is_valid = self._solve(masses.moved_masses, samples, state, batch)
+        return nan_unless(is_valid[samples.labels], moved)
 
-        def on_tile(batch: Batch) -> tuple[Array, Array]:
-            problem, totals = self._problem(samples, prepared, batch)
-            rows, masses, sure = knapsack.largest_masses(problem, totals, k)
-            masses = checks.nan_unless(self._is_valid(problem)[..., None], masses)
-            sure |= ~(problem.queries.budget >= 0)
-            return lax.cond(sure.all(), lambda _: (rows, masses), from_every_row, batch)
+    def largest_masses(
+        self, samples: SampleArrays, state: _State | None, batch: Batch, k: int
+    ) -> tuple[Int[Array, "queries classes k"], Float[Array, "queries classes k"]]:
+        """Returns the `k` samples of each class that give most, and what they give."""
+        largest = functools.partial(masses.largest_masses, k=k)
+        (rows, moved), is_valid = self._solve(largest, samples, state, batch)
+        return rows, nan_unless(is_valid[:, None], moved)
 
-        if prepared is None:
-            return from_every_row(batch)
-        return map_tiles(on_tile, batch, max(_RANKED_AT_ONCE // samples.num_classes, 1))
+    def _solve(
+        self,
+        function: Callable[[Problem, Float[Array, "queries classes"]], Results],
+        samples: SampleArrays,
+        state: _State | None,
+        batch: Batch,
+    ) -> tuple[Results, Bool[Array, " classes"]]:
+        """States a batch's knapsacks, and calls a function on them and their classes' weights.
 
-    def value(self, tile: Tile, radius: Array) -> Array:
-        tile = dense.without_weightless_nan(tile)
-        totals = tile.blocks.sum(tile.weights)
-        problem = knapsack.from_tile(tile, knapsack.budget(radius, totals), self.solver)
-        return knapsack.value(problem, totals.T).T
+        Returns:
+            Its results, and for which classes the parameters are valid.
+        """
+        relative = relative_weights(samples) if state is None else state.masses
+        radius = radius_per_class(self, samples.num_classes, samples.points.dtype)
 
-    def moved(self, tile: Tile, radius: Array) -> Array:
-        return knapsack.moved(tile, radius, self.solver)
+        def solve_batch(batch: Batch, build: Callable[..., Problem]) -> Results:
+            totals = class_totals(relative, samples, batch)
+            budget = values.budget_for(radius, totals)
+            if batch.wanted is not None:
+                budget = jnp.where(batch.wanted[:, None], budget, SKIP)
+            problem = build(
+                weights=relative.weights,
+                budget=budget,
+                blocks=samples.blocks,
+                solver=self.solver,
+                left_out=batch.left_out,
+            )
+            return function(problem, totals)
 
-    def _problem(self, samples: Samples, prepared: Any, batch: Batch) -> tuple[Problem, Array]:
-        """The knapsacks of a batch, and the `[Q, C]` weights of their classes."""
-        (weights, is_heaviest, heavy, light), points, index = prepared
-        points = coordinates(samples) if points is None else points
-        x, left_out = self.metric.embed_queries(batch.x, samples.origin), batch.left_out
-        totals = jnp.broadcast_to(heavy + light, (len(x), samples.num_classes))
-        if left_out is None:
-            left_out = jnp.full(len(x), -1, jnp.int32)
-        else:
-            own = _labels(samples)[left_out, None] == jnp.arange(samples.num_classes)
-            gone = jnp.where(own, weights[left_out, None], 0)
-            rest = lax.optimization_barrier(heavy - gone)
-            totals = jnp.where(is_heaviest[left_out, None], rest + light, totals - gone)
-        budget = knapsack.budget(per_class(self.radius, samples.num_classes, x.dtype), totals)
-        if batch.wanted is not None:
-            budget = jnp.where(batch.wanted[:, None], budget, -1)
-        blocks, params = blocks_of(samples), self.metric.parameters(points)
-        queries, form = Queries(x, left_out.astype(jnp.int32), budget), self.metric.form
-        if index is None and self.solver in ("auto", "native"):
-            assert form is not None
-            index = dispatch.build_index(form, points, params, weights, blocks, tree=False)
-        return Problem(queries, weights, blocks, self.solver, form, points, params, index), totals
+        if state is not None and isinstance(self.metric, FormMetric):
+            points = samples.points if state.embedded is None else state.embedded
+            params = self.metric.parameters(points)
+            from_points = functools.partial(
+                PointProblem,
+                queries=self.metric.embed_queries(batch.x),
+                points=points,
+                form=self.metric.form,
+                params=params,
+                index=state.kernel_index,
+            )
+            return solve_batch(batch, from_points), (radius >= 0) & jnp.isfinite(params).all()
 
-    def _is_valid(self, problem: Problem) -> Array:
-        assert problem.params is not None
-        return jnp.isfinite(problem.params).all() & jnp.atleast_1d(self.admits(self.radius))
+        # No solver can measure by a function of the user's, so its distances are written out.
+        is_used = relative.weights > 0
 
+        def from_distances(distances: Array, part: Batch, _: Backend) -> Results:
+            distances = _without_undefined_absentees(distances.T, is_used, part.left_out)
+            return solve_batch(part, functools.partial(DistanceProblem, distances=distances))
 
-def _runnable(fields: dict[str, Any]) -> dict[str, Any]:
-    """A saved model opens without the kernel, since every solver gives the same answers."""
-    missing = fields["solver"] == "native" and not library.is_available()
-    return fields | {"solver": "auto"} if missing else fields
+        return map_distances(
+            from_distances, self.metric, samples.points, is_used, batch
+        ), radius >= 0
 
+    @classmethod
+    def __from_file__(cls, fields: Fields) -> Self:
+        return cls(**_with_runnable_solver(fields))
 
-def _labels(samples: Samples) -> Array:
-    return jnp.zeros(len(samples.points), jnp.int32) if samples.labels is None else samples.labels
+    @classmethod
+    def __from_pickle__(cls, fields: Fields) -> Self:
+        return assemble(cls, **_with_runnable_solver(fields))
 
 
-def _masses(samples: Samples) -> _Masses:
-    blocks, labels = blocks_of(samples), _labels(samples)
-    weights = samples.weights.astype(samples.points.dtype)
-    bits = magnitude_bits(weights)
-    largest = blocks.max(blocks.pack(bits[:, None]), initial=0)[:, 0]
-    unit = nonzero(into_safe_range(from_bits(largest), largest))
-    weights = into_safe_range(weights, largest[labels]) / unit[labels]
-    is_heaviest = bits == largest[labels]
-    parts = jnp.stack([weights * is_heaviest, weights * ~is_heaviest], 1)
-    return _Masses(weights, is_heaviest, *blocks.sum(blocks.pack(parts)).T)
+def _without_undefined_absentees(
+    distances: Float[Array, "queries rows"],
+    is_used: Bool[Array, " rows"],
+    left_out: Int[Array, " queries"] | None,
+) -> Float[Array, "queries rows"]:
+    """Puts a row out of reach if its distance is NaN, and it has no weight or is left out."""
+    is_absent = ~is_used
+    if left_out is not None:
+        is_absent |= jnp.arange(len(is_used)) == left_out[:, None]
+    return jnp.where(jnp.isnan(distances) & is_absent, jnp.inf, distances)
+
+
+def _with_runnable_solver(fields: Fields) -> Fields:
+    """Lets a saved model open without the kernel, since every solver gives the same answers."""
+    lacks_kernel = fields["solver"] == "native" and not library.is_available()
+    return fields | {"solver": "auto"} if lacks_kernel else fields

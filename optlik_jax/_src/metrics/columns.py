@@ -1,61 +1,72 @@
-"""How the learned metric reads a table's columns: numbers, categories and gaps.
+"""How the learned metric reads a table's columns: numbers, categories and missing values.
 
 The functions here take NumPy or JAX arrays, so `fit` uses them without compiling anything.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.pytree import Pytree, assign, static
+from optlik_jax._src.core.codes import MISSING_CODE
+from optlik_jax._src.core.pytree import PyTreeNode, set_fields, static
+from optlik_jax._src.core.types import AnyArray, ArrayLike, array_module
 
-# Categories' codes are multiples of 0.5, so this one equals none of them.
-_GAP_CODE = -0.25
 # A narrower piece between two knots has no reciprocal in float32.
-_NARROWEST = 1e-35
+_NARROWEST_PIECE = 1e-35
+# The exponential of a larger number overflows in float32.
+_LARGEST_EXPONENT = 88
 
 
 class Expanded(NamedTuple):
-    """Three views of `N` rows, with `g` columns that have gaps and `l` listed levels.
+    """Three views of some rows. A number's "standard form" is the mean of its rank and its value.
 
     Attributes:
-        features: `[N, m + g]`. A number is the mean of its standardised rank and value, and a
-            category is its code. Indicators of the gaps follow.
-        smooth: `[N, m + g + l]`, the same with indicators of the levels in place of codes.
-        basis: ranks, values, the indicators, and perhaps a ramp between each two knots.
+        features: what the metric compares: standard forms and categories' codes, and then the
+            indicators of missing values.
+        smooth: what the kernel regression reads: standard forms, and then the indicators of missing
+            values and of levels.
+        basis: what the additive regression reads: ranks, values, those indicators, and perhaps a
+            ramp between each two knots.
     """
 
-    features: Any
-    smooth: Any
-    basis: Any
+    features: Float[AnyArray, "rows features"]
+    smooth: Float[AnyArray, "rows smooth"]
+    basis: Float[AnyArray, "rows basis"]
 
 
-class Columns(Pytree, saved_as="Columns"):
-    """The standardisation of `m` columns.
+class Sources(NamedTuple):
+    """The column from which each entry of an `Expanded` row comes."""
+
+    features: Int[np.ndarray, " features"]
+    smooth: Int[np.ndarray, " smooth"]
+    basis: Int[np.ndarray, " basis"]
+
+
+class Columns(PyTreeNode, saved_as="Columns"):
+    """The standardisation of a table's columns. Saved files hold these fields.
 
     Attributes:
-        centre: `[3, m]`, parts that add up to the point from which the columns are measured.
-        inverse_spread: `[m]`, standardises the values, and is 0 for a category or a constant.
-        bounds: `[2, m]`. Outside them values grow as a logarithm, so a wild one drowns nothing.
-        knots: `[K, m]`, quantiles from the minimum to the maximum.
-        ranks: `[K, m]`, the standardised rank at each knot. It is linear between them.
+        centre: parts that add up to the point from which the columns are measured.
+        inverse_spread: standardises the values. It is 0 for a category or a constant.
+        bounds: outside these, values grow as a logarithm, so that an outlier drowns nothing.
+        knots: quantiles from the minimum to the maximum.
+        ranks: the standardised rank at each knot. It is linear between them.
         reach: the most that a standardised value grows outside the bounds.
         has_ramps: whether the basis can follow any shape in a column.
         categories: the columns that hold codes.
         levels: the column and the code of each level that has an indicator.
-        gaps: the columns that have an indicator for gaps, or None if gaps are not taken. In
-            other columns a gap is read as the centre.
+        gaps: the columns that have an indicator of missing values, or None if those are not taken.
+            In other columns a missing value is read as the centre.
     """
 
-    centre: Array
-    inverse_spread: Array
-    bounds: Array
-    knots: Array
-    ranks: Array
+    centre: Float[Array, "3 columns"]
+    inverse_spread: Float[Array, " columns"]
+    bounds: Float[Array, "2 columns"]
+    knots: Float[Array, "knots columns"]
+    ranks: Float[Array, "knots columns"]
     reach: float = static()
     has_ramps: bool = static()
     categories: tuple[int, ...] = static()
@@ -65,79 +76,121 @@ class Columns(Pytree, saved_as="Columns"):
     def __init__(
         self,
         *,
+        centre: ArrayLike,
+        inverse_spread: ArrayLike,
+        bounds: ArrayLike,
+        knots: ArrayLike,
+        ranks: ArrayLike,
         reach: float,
         has_ramps: bool = False,
         categories: tuple[int, ...] = (),
         levels: tuple[tuple[int, float], ...] = (),
         gaps: tuple[int, ...] | None = None,
-        **arrays: ArrayLike,
     ) -> None:
-        pieces, m = np.shape(arrays["knots"])
-        shapes = {"centre": (3, m), "inverse_spread": (m,), "bounds": (2, m)}
-        shapes |= dict.fromkeys(("knots", "ranks"), (max(pieces, 2), m))
-        assign(self, **checks.as_shaped(arrays, shapes))
-        levels = tuple((column, float(code)) for column, code in levels)
+        knots = checks.as_shaped(knots, "knots", (None, None))
+        num_knots, width = knots.shape
         named = (*categories, *(gaps or ()), *(column for column, _ in levels))
-        if not (reach > 0 and all(type(column) is int and 0 <= column < m for column in named)):
-            raise ValueError(f"The categories, gaps or reach do not fit {m} columns.")
-        assign(self, reach=float(reach), has_ramps=bool(has_ramps), levels=levels)
-        assign(self, categories=tuple(categories), gaps=None if gaps is None else tuple(gaps))
+        are_columns = all(type(column) is int and 0 <= column < width for column in named)
+        if not (reach > 0 and num_knots >= 2 and are_columns):
+            raise ValueError(f"The categories, gaps, knots or reach do not fit {width} columns.")
+        set_fields(
+            self,
+            centre=checks.as_shaped(centre, "centre", (3, width)),
+            inverse_spread=checks.as_shaped(inverse_spread, "inverse_spread", (width,)),
+            bounds=checks.as_shaped(bounds, "bounds", (2, width)),
+            knots=knots,
+            ranks=checks.as_shaped(ranks, "ranks", knots.shape),
+            reach=float(reach),
+            has_ramps=bool(has_ramps),
+            categories=tuple(categories),
+            levels=tuple((column, float(code)) for column, code in levels),
+            gaps=None if gaps is None else tuple(gaps),
+        )
 
     def __len__(self) -> int:
         return self.knots.shape[1]
 
-    def sources(self) -> Expanded:
-        """The column from which each entry of an expanded row comes."""
-        each, gaps = np.arange(len(self)), np.array(self.gaps or (), int)
-        indicators = np.r_[gaps, np.array([column for column, _ in self.levels], int)]
-        ramps = np.tile(each, (len(self.knots) - 1) * self.has_ramps)
-        return Expanded(
-            np.r_[each, gaps], np.r_[each, indicators], np.r_[each, each, indicators, ramps]
-        )
-
     @property
-    def is_category(self) -> np.ndarray:
-        """`[m]`, whether each column holds codes."""
+    def is_category(self) -> Bool[np.ndarray, " columns"]:
+        """Whether each column holds codes."""
         return np.isin(np.arange(len(self)), self.categories)
 
-    def centred(self, rows: Any, origin: Any) -> tuple[Any, list[Any]]:
-        """`[N, m]` centred rows without gaps, then the indicators of gaps and levels."""
-        xp: Any = np if isinstance(rows, np.ndarray) else jnp
-        centre = self.centre if origin is None else self.centre - origin.reshape(len(origin), -1)
-        centred, is_gap, indicators = rows - centre.sum(0), xp.isnan(rows), []
+    def sources(self) -> Sources:
+        """Returns the column from which each entry of an expanded row comes."""
+        every_column = np.arange(len(self))
+        missing = np.array(self.gaps or (), int)
+        levels = np.array([column for column, _ in self.levels], int)
+        ramps = np.tile(every_column, len(self.knots) - 1 if self.has_ramps else 0)
+        return Sources(
+            features=np.concatenate([every_column, missing]),
+            smooth=np.concatenate([every_column, missing, levels]),
+            basis=np.concatenate([every_column, every_column, missing, levels, ramps]),
+        )
+
+    def centred(
+        self, rows: Float[AnyArray, "rows columns"]
+    ) -> tuple[Float[AnyArray, "rows columns"], list[AnyArray], list[AnyArray]]:
+        """Centres rows and fills in their missing values.
+
+        Returns:
+            The rows, the indicators of missing values, and those of levels. Each list holds one
+            matrix, or none.
+        """
+        xp = array_module(rows)
+        centred = rows - self.centre.sum(0)
+        is_missing = xp.isnan(rows)
         if self.gaps is not None:
-            centred = xp.where(is_gap, (_GAP_CODE * self.is_category).astype(rows.dtype), centred)
+            fills = np.where(self.is_category, MISSING_CODE, 0).astype(rows.dtype)
+            centred = xp.where(is_missing, fills, centred)
+
+        missing = []
         if self.gaps:
-            indicators.append(is_gap[:, np.array(self.gaps)])
+            missing.append(is_missing[:, np.array(self.gaps)].astype(rows.dtype))
+        levels = []
         if self.levels:
-            columns, codes = map(np.array, zip(*self.levels, strict=True))
-            indicators.append(centred[:, columns] == codes.astype(rows.dtype))
-        return centred, [indicator.astype(rows.dtype) for indicator in indicators]
+            columns = np.array([column for column, _ in self.levels])
+            codes = np.array([code for _, code in self.levels], rows.dtype)
+            levels.append((centred[:, columns] == codes).astype(rows.dtype))
+        return centred, missing, levels
 
-    def expand(self, rows: Any, origin: Any) -> Expanded:
-        """Expands `[N, m]` rows that are measured from `origin`."""
-        xp: Any = np if isinstance(rows, np.ndarray) else jnp
-        centred, indicators = self.centred(rows, origin)
-        ramps, values = self._ramps(xp, centred), self._values(xp, centred)
+    def expand(self, rows: Float[AnyArray, "rows columns"]) -> Expanded:
+        """Returns the three views of some rows."""
+        xp = array_module(rows)
+        centred, missing, levels = self.centred(rows)
+        ramps = self._ramps(centred)
         ranks = self.ranks[0] + (ramps * xp.diff(self.ranks, axis=0)).sum(1)
-        numbers = features = (ranks + values) / 2
-        if self.categories:
-            features = xp.where(self.is_category, centred, numbers)
-        features = xp.concatenate([features, *indicators[: bool(self.gaps)]], 1)
-        shapes = [ramps.reshape(len(rows), -1)] if self.has_ramps else []
-        basis = xp.concatenate([ranks, values, *indicators, *shapes], 1)
-        return Expanded(features, xp.concatenate([numbers, *indicators], 1), basis)
+        values = self._standardised_values(centred)
+        standard = (ranks + values) / 2
 
-    def _ramps(self, xp: Any, centred: Any) -> Any:
-        """`[N, K - 1, m]`: how far each number is through each piece between two knots."""
-        starts, ends = self.knots[:-1], self.knots[1:]
-        wide = ends - starts > _NARROWEST
-        slopes = xp.where(wide, 1 / xp.where(wide, ends - starts, 1), 0)
+        features = xp.where(self.is_category, centred, standard) if self.categories else standard
+        basis = [ranks, values, *missing, *levels]
+        if self.has_ramps:
+            basis.append(ramps.reshape(len(rows), -1))
+        return Expanded(
+            features=xp.concatenate([features, *missing], 1),
+            smooth=xp.concatenate([standard, *missing, *levels], 1),
+            basis=xp.concatenate(basis, 1),
+        )
+
+    def _ramps(
+        self, centred: Float[AnyArray, "rows columns"]
+    ) -> Float[AnyArray, "rows pieces columns"]:
+        """Returns how far each number is through each piece between two knots, from 0 to 1."""
+        xp = array_module(centred)
+        starts = self.knots[:-1]
+        ends = self.knots[1:]
+        is_wide = ends - starts > _NARROWEST_PIECE
+        slopes = xp.where(is_wide, 1 / xp.where(is_wide, ends - starts, 1), 0)
         return (xp.minimum(xp.maximum(centred[:, None], starts), ends) - starts) * slopes
 
-    def _values(self, xp: Any, centred: Any) -> Any:
+    def _standardised_values(
+        self, centred: Float[AnyArray, "rows columns"]
+    ) -> Float[AnyArray, "rows columns"]:
+        """Divides by the spread. What lies beyond the bounds counts by its logarithm."""
+        xp = array_module(centred)
         inside = xp.clip(centred, *self.bounds)
-        farthest = np.expm1(min(self.reach, 88)).astype(centred.dtype)
+        farthest = np.expm1(min(self.reach, _LARGEST_EXPONENT)).astype(centred.dtype)
         beyond = xp.clip((centred - inside) * self.inverse_spread, -farthest, farthest)
-        slowed = inside * self.inverse_spread + xp.sign(beyond) * xp.log1p(xp.abs(beyond))
-        return xp.where(beyond == 0, centred * self.inverse_spread, slowed)
+        compressed = inside * self.inverse_spread + xp.sign(beyond) * xp.log1p(xp.abs(beyond))
+        # At a bound itself, the clip would halve the derivative.
+        return xp.where(beyond == 0, centred * self.inverse_spread, compressed)

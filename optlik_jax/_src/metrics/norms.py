@@ -1,11 +1,7 @@
 """Metrics that compare rows feature by feature, with a scale for each."""
 
-from typing import ClassVar, Self
+from typing import ClassVar
 
-import numpy as np
-from jax import Array
-
-from optlik_jax._src.core import checks
 from optlik_jax._src.metrics.base import ScaledMetric
 from optlik_jax._src.solvers.distances import forms
 from optlik_jax._src.solvers.distances.forms import Form
@@ -69,7 +65,3 @@ class Hamming(ScaledMetric, saved_as="Hamming"):
     """
 
     form: ClassVar[Form] = forms.HAMMING
-    tests_equality: ClassVar[bool] = True
-
-    def standardised(self, inverse_spread: Array) -> Self:
-        return super().standardised(checks.to_device(np.ones_like(inverse_spread)))

@@ -1,69 +1,111 @@
 """The library's one cache of results: plain calls prepare their samples only once."""
 
 import weakref
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from optlik_jax._src.core import backend, checks
-from optlik_jax._src.data.resizing import to_standard_size
-from optlik_jax._src.data.samples import Samples, unnamed
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.backend import backend_of
+from optlik_jax._src.data.resizing import to_standard_size, without_repeats
+from optlik_jax._src.data.samples import Samples, without_names
 from optlik_jax._src.methods.base import Method
+from optlik_jax._src.methods.parameters import without_radius
 from optlik_jax._src.runtime.compiling import effort_for, jitted
-from optlik_jax._src.runtime.evaluation import Likelihood, preparation_of
+from optlik_jax._src.runtime.meshes import prepare_shards
+from optlik_jax._src.runtime.model import MeshLayout, Model, Preparation, prepare_samples
 
-# An entry lasts as long as its samples. They are immutable, so it never goes out of date.
-_ENTRIES: weakref.WeakKeyDictionary[Samples, tuple[Any, ...]] = weakref.WeakKeyDictionary()
-# Preparations that one `Samples` keeps, for different metrics or methods.
-_MOST_ENTRIES = 3
-
-
-def prepared_likelihood(method: Method, samples: Samples) -> Likelihood:
-    """It has the rows in their order, perhaps padded. What is traced is left to the call."""
-
-    def make(method: Method) -> Any:
-        own = unnamed(samples)
-        is_placed = len(own.points.sharding.device_set) > 1 or own.points.committed
-        own = own if is_placed else to_standard_size(own)
-        effort = effort_for(Likelihood(method, own), 4 * own.points.size)
-        run = jitted(preparation_of, effort, "reused", "backend")
-        return own, run(method, own, True, backend.holding(own.points))
-
-    return Likelihood(method, *cached(method, samples, make) or (unnamed(samples),))
+# The preparations that one `Samples` keeps, for different metrics or methods.
+_MAX_ENTRIES = 3
+# Preparing visits each number of the points about this often.
+_VISITS = 4
 
 
-def cached(
-    method: Method, samples: Samples, make: Callable[[Method], Any], layout: Any = None
-) -> Any:
-    """`make(method.without_radius())` for each `layout`, or None if anything could yet change."""
-    method = method.without_radius()
+class _Entry(NamedTuple):
+    """Prepared samples, and the method's structure and leaves that they were prepared for."""
+
+    key: Hashable
+    leaves: list[Array]
+    samples: Samples
+    preparation: Preparation
+
+
+# Entries last as long as their samples. Those are immutable, so an entry never goes out of date.
+_ENTRIES: weakref.WeakKeyDictionary[Samples, tuple[_Entry, ...]] = weakref.WeakKeyDictionary()
+
+
+def prepared_model(
+    method: Method,
+    samples: Samples,
+    mesh_layout: MeshLayout | None = None,
+    merge_repeats: bool = False,
+) -> Model:
+    """Returns a model that is prepared once. If anything is traced, that is left to each call.
+
+    Args:
+        method: the method, whose radius may be traced.
+        samples: the samples. The model has their rows in order, perhaps followed by padding.
+        mesh_layout: where the model is sharded, if it is.
+        merge_repeats: whether the model has the distinct rows instead, in an order of their own.
+            Weights then give the answers of copies to the last bit.
+    """
+    entry = _find_or_prepare(without_radius(method), samples, mesh_layout, merge_repeats)
+    if entry is None:
+        return Model(method, without_names(samples), None, mesh_layout)
+    return Model(method, entry.samples, entry.preparation, mesh_layout)
+
+
+def _find_or_prepare(
+    method: Method, samples: Samples, mesh_layout: MeshLayout | None, merge_repeats: bool
+) -> _Entry | None:
     leaves, structure = jax.tree.flatten(method)
-    if not _are_fixed(leaves) or not jax.sharding.get_abstract_mesh().empty:
+    if not _is_immutable(leaves) or not jax.sharding.get_abstract_mesh().empty:
         return None
-    key, entries = (structure, layout, checks.float_dtype(float)), _ENTRIES.get(samples, ())
-    for known_key, known_leaves, value in entries:
-        if known_key == key and all(map(_are_equal, known_leaves, leaves)):
-            return value
-    if not _are_fixed(jax.tree.leaves(samples)):
+    key = (structure, mesh_layout, merge_repeats, checks.working_dtype(float))
+    entries = _ENTRIES.get(samples, ())
+    for entry in entries:
+        if entry.key == key and all(map(_are_equal, entry.leaves, leaves)):
+            return entry
+
+    if not _is_immutable(samples):
         return None
+    # The call may lie inside someone's trace, which must not capture this work.
     with jax.core.eval_context(), jax.transfer_guard("allow"):
-        value = make(method)
-    if not _are_fixed(jax.tree.leaves(value)):  # A metric's function closed over a tracer.
+        rows = without_names(without_repeats(samples) if merge_repeats else samples)
+        entry = _Entry(key, leaves, *_prepare(method, rows, mesh_layout))
+    if not _is_immutable(entry.preparation):  # A metric's function closed over a tracer.
         return None
-    _ENTRIES[samples] = ((key, leaves, value), *entries[: _MOST_ENTRIES - 1])
-    return value
+    _ENTRIES[samples] = (entry, *entries[: _MAX_ENTRIES - 1])
+    return entry
 
 
-def _are_fixed(leaves: list[Any]) -> bool:
+def _prepare(
+    method: Method, samples: Samples, mesh_layout: MeshLayout | None
+) -> tuple[Samples, Preparation]:
+    if mesh_layout is not None:
+        return samples, prepare_shards(method, samples, mesh_layout)
+    # Padding goes through the host, so samples that someone has placed stay as they are.
+    is_placed = samples.points.committed or len(samples.points.sharding.device_set) > 1
+    if not is_placed:
+        samples = to_standard_size(samples)
+    effort = effort_for(Model(method, samples), _VISITS * samples.points.size)
+    prepare = jitted(prepare_samples, effort, "reused", "backend")
+    return samples, prepare(method, samples, True, backend_of(samples.points))
+
+
+def _is_immutable(tree: PyTree) -> bool:
+    """Returns whether every leaf is a concrete JAX array. NumPy's can be changed in place."""
+    leaves = jax.tree.leaves(tree)
     return all(isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def _are_equal(a: Array, b: Array) -> bool:
     if a is b:
         return True
-    if a.is_deleted() or checks.is_traced((a, b)) or (a.shape, a.dtype) != (b.shape, b.dtype):
+    if a.is_deleted() or checks.is_traced((a, b)) or a.shape != b.shape or a.dtype != b.dtype:
         return False
-    return np.array_equal(*jax.device_get((a, b)))
+    return np.array_equal(jax.device_get(a), jax.device_get(b))

@@ -7,52 +7,74 @@ options belong to each program, so no setting of JAX changes.
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 
-from optlik_jax._src.core.backend import holding
-from optlik_jax._src.core.numerics import with_usual_promotion
-from optlik_jax._src.runtime.evaluation import Likelihood
+from optlik_jax._src.core.backend import backend_of
+from optlik_jax._src.core.promotion import with_standard_promotion
+from optlik_jax._src.methods.wasserstein import Wasserstein
+from optlik_jax._src.metrics.base import FormMetric
+from optlik_jax._src.runtime.model import Model
+from optlik_jax._src.solvers.knapsack.dispatch import may_use_kernel
 
-_QUICK = (
+T = TypeVar("T")
+
+_QUICK_OPTIONS = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_llvm_disable_expensive_passes", True),
 )
-# Glue code that visits no more numbers than this need not be optimised at all.
-_FEW_NUMBERS = 2**19
+# Glue code that visits no more numbers than this runs for less time than optimising it takes.
+_FEW_ELEMENTS = 2**19
 
 
 class Effort(enum.Enum):
     """How hard the compiler works. Each value holds XLA's options."""
 
     FULL = ()
-    LIGHT = (*_QUICK, ("xla_backend_optimization_level", 1))
-    LEAST = (*_QUICK, ("xla_backend_optimization_level", 0))
+    LIGHT = (*_QUICK_OPTIONS, ("xla_backend_optimization_level", 1))
+    LEAST = (*_QUICK_OPTIONS, ("xla_backend_optimization_level", 0))
 
 
-def effort_for(model: Likelihood, numbers: int | None = None) -> Effort:
-    """For a call on concrete arrays, whose glue visits this many numbers if that is known."""
-    is_ready = model.preparation is not None or numbers is not None
-    if not (is_ready and model.method.runs_on_kernel(holding(model.samples.points))):
+def effort_for(model: Model, glue_elements: int | None = None) -> Effort:
+    """Chooses the effort for a call on a concrete model.
+
+    Args:
+        model: the model.
+        glue_elements: how many numbers the code around the kernel visits, if that is known. For a
+            prepared model they are few enough anyway.
+    """
+    has_little_glue = model.preparation is not None or glue_elements is not None
+    if not (has_little_glue and _runs_on_kernel(model)):
         return Effort.FULL
-    return Effort.LEAST if numbers is not None and numbers <= _FEW_NUMBERS else Effort.LIGHT
+    if glue_elements is not None and glue_elements <= _FEW_ELEMENTS:
+        return Effort.LEAST
+    return Effort.LIGHT
 
 
 @functools.cache
-def jitted(function: Callable[..., Any], effort: Effort, *static: str) -> Callable[..., Any]:
-    """`numerics.jit`. Below full effort it cannot be called inside another trace."""
-    options = {name: value for name, value in effort.value if _is_known(name, value)}
+def jitted(function: Callable[..., T], effort: Effort, *static_argnames: str) -> Callable[..., T]:
+    """Jits a function, once. Below full effort the result cannot be called inside another trace."""
+    options = {name: value for name, value in effort.value if _xla_accepts(name, value)}
     return jax.jit(
-        with_usual_promotion(function), static_argnames=static, compiler_options=options or None
+        with_standard_promotion(function),
+        static_argnames=static_argnames,
+        compiler_options=options or None,
     )
 
 
+def _runs_on_kernel(model: Model) -> bool:
+    method = model.method
+    if not isinstance(method, Wasserstein) or not isinstance(method.metric, FormMetric):
+        return False
+    return may_use_kernel(method.solver, backend_of(model.samples.points))
+
+
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
-    """XLA's options come and go between releases."""
+def _xla_accepts(option: str, value: bool | int) -> bool:
+    """Tries an option, since they come and go between releases."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile({option: value})  # type: ignore[dict-item]
     except jax.errors.JaxRuntimeError:
         return False
     return True

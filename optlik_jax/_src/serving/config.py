@@ -17,7 +17,7 @@ def show_config() -> None:
         optlik_jax...
     """
     print(f"optlik_jax {__version__} on Python {platform.python_version()}, {platform.machine()}")
-    packages = "jax", "jaxlib", "numpy", "optax", "chex", "narwhals"
+    packages = ("jax", "jaxlib", "numpy", "optax", "chex", "jaxtyping", "narwhals")
     print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages))
     print(f"devices: {jax.device_count()} x {jax.devices()[0].device_kind}")
     instruction_set, reason = library.load()

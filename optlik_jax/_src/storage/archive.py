@@ -1,160 +1,187 @@
-"""A `.npz` of plain arrays with a JSON header: written whole or not at all, and read with care."""
+"""A `.npz` of plain arrays with a JSON header.
+
+A file may be damaged, or come from a stranger. So it is read without `np.load`, and no size that it
+claims is trusted before it is checked.
+"""
 
 import contextlib
 import io
 import json
 import math
 import os
-import stat
 import tokenize
-import uuid
 import zipfile
 import zlib
-from pathlib import Path
-from typing import IO, Any, TypeAlias
+from collections.abc import Iterator
+from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 
-File: TypeAlias = str | os.PathLike[str] | IO[bytes]
+from optlik_jax._src.storage.safe_writes import replacing
+
+File: TypeAlias = str | bytes | os.PathLike[str] | IO[bytes]
 
 _FORMAT = "optlik_jax"
+_HEADER_ENTRY = "header.npy"
 _ZIP_MAGIC = b"PK\x03\x04"
-# `write` does not compress. An archive that someone has compressed may grow this much.
-_MOST_GROWTH, _SMALL_BYTES = 200, 2**24
-_ARRAY_HEADERS = {
+# `write` does not compress. An archive that someone has compressed may grow by this factor, or to
+# this size. Anything more is taken for a zip bomb.
+_MAX_GROWTH = 200
+_HARMLESS_BYTES = 2**24
+_ARRAY_HEADER_READERS = {
     (1, 0): np.lib.format.read_array_header_1_0,
     (2, 0): np.lib.format.read_array_header_2_0,
 }
 # What zipfile and NumPy's header parser raise for bytes that they cannot read.
 _DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError),
-    *(ArithmeticError, EOFError, LookupError, OSError, RuntimeError, TypeError, ValueError),
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    ArithmeticError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
 )
 
 
+class Contents(NamedTuple):
+    """What a file holds: its format's version, the model's tree of JSON nodes, and the arrays."""
+
+    version: int
+    model: object
+    arrays: dict[str, np.ndarray]
+
+
 def name_of(file: File) -> str:
-    """What an error calls the file."""
-    return str(file if _is_path(file) else getattr(file, "name", "The file"))
+    """Returns what an error calls the file."""
+    if isinstance(file, str | bytes | os.PathLike):
+        return os.fsdecode(file)
+    return str(getattr(file, "name", "The file"))
 
 
-def write(file: Any, version: int, model: Any, arrays: dict[str, Any]) -> None:
-    """Writes beside a regular file and then renames. Anything else is written to directly."""
-    header = json.dumps({"format": _FORMAT, "version": version, "model": model})
-    entries = {"header": np.array(header), **arrays}
-    if not _is_path(file):
+def write(file: File, contents: Contents) -> None:
+    """Writes an archive. A regular file is replaced whole or not at all."""
+    header = json.dumps({"format": _FORMAT, "version": contents.version, "model": contents.model})
+    entries = {"header": np.array(header), **contents.arrays}
+
+    def write_in_one_piece(stream: IO[bytes]) -> None:
+        # A pipe cannot seek, as zipfile likes to.
+        buffer = io.BytesIO()
+        np.savez(buffer, **entries)  # type: ignore[arg-type]
+        stream.write(buffer.getbuffer())
+
+    if not isinstance(file, str | bytes | os.PathLike):
         _require_binary(file, "write")
-        return _stream(file, entries)
-    old = os.stat(file) if os.path.exists(file) else None
-    if old is not None and not stat.S_ISREG(old.st_mode):
+        write_in_one_piece(file)
+    elif os.path.exists(file) and not os.path.isfile(file):
         with open(file, "wb") as stream:
-            return _stream(stream, entries)
-    target = Path(os.fsdecode(file)).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {file}: there is no folder {target.parent}.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        # The draft is never open to more people than its target will be.
-        mode = 0o666 if old is None else 0o600
-        with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as stream:
-            np.savez(stream, **entries)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if old is not None:
-            _copy_access(old, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+            write_in_one_piece(stream)
+    else:
+        with replacing(os.fsdecode(file)) as draft:
+            np.savez(draft, **entries)  # type: ignore[arg-type]
 
 
-def read(file: Any, newest: int) -> tuple[int, Any, dict[str, np.ndarray]]:
-    """The format version, the model's description and the arrays."""
+def read(file: File, newest_version: int) -> Contents:
+    """Reads an archive of any version up to the newest, or says what is wrong with it."""
     name = name_of(file)
+    if isinstance(file, str | bytes | os.PathLike):
+        with open(file, "rb") as stream:
+            return _read_stream(stream, name, newest_version, "Restore it")
+    _require_binary(file, "read")
+    return _read_stream(file, name, newest_version, "If it was just written, call seek(0)")
+
+
+def _read_stream(stream: IO[bytes], name: str, newest_version: int, if_empty: str) -> Contents:
     foreign = ValueError(f"{name} is not a model that optlik_jax saved.")
-    with open(file, "rb") if _is_path(file) else contextlib.nullcontext(file) as stream:
-        _require_binary(stream, "read")
-        start = stream.read(len(_ZIP_MAGIC))
-        if not _ZIP_MAGIC.startswith(start):
-            raise foreign
-        if start != _ZIP_MAGIC:
-            remedy = "Restore it" if _is_path(file) else "If it was just written, call seek(0)"
-            raise ValueError(f"{name} is truncated or damaged ({len(start)} bytes). {remedy}.")
-        if not (hasattr(stream, "seekable") and stream.seekable()):
-            stream = io.BytesIO(start + stream.read())
-        try:
-            header, arrays = _entries(stream, newest)
-        except _DAMAGE as error:
-            raise ValueError(f"{name} is truncated or damaged ({error}). Restore it.") from error
+    start = stream.read(len(_ZIP_MAGIC))
+    if not _ZIP_MAGIC.startswith(start):
+        raise foreign
+    if start != _ZIP_MAGIC:
+        raise ValueError(f"{name} is truncated or damaged ({len(start)} bytes). {if_empty}.")
+    if not (hasattr(stream, "seekable") and stream.seekable()):
+        stream = io.BytesIO(start + stream.read())
+
+    with _reporting_damage(name):
+        archive = _open_archive(stream)
+        header = _read_header(archive)
     version = header.get("version")
     if header.get("format") != _FORMAT or type(version) is not int or version < 1:
         raise foreign
-    if version > newest:
+    if version > newest_version:
         raise ValueError(
-            f"{name} has format version {version}, and this release reads up to version {newest}. "
-            "Upgrade optlik_jax to open a file from a newer release."
+            f"{name} has format version {version}, and this release reads up to version "
+            f"{newest_version}. Upgrade optlik_jax to open a file from a newer release."
         )
-    return version, header.get("model"), arrays
+    with _reporting_damage(name):
+        return Contents(version, header.get("model"), _read_arrays(archive))
 
 
-def _entries(stream: IO[bytes], newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    size = stream.seek(0, os.SEEK_END)
-    with zipfile.ZipFile(stream) as archive:
-        entries = {entry.filename: entry for entry in archive.infolist()}
-        stored = [entry for entry in entries.values() if entry.compress_type == zipfile.ZIP_STORED]
-        if sum(entry.file_size for entry in stored) > size or sum(
-            entry.file_size for entry in entries.values()
-        ) > max(_MOST_GROWTH * size, _SMALL_BYTES):
-            raise ValueError("its entries claim more bytes than it can hold")
-        text = _array(archive, entries.pop("header.npy")) if "header.npy" in entries else None
-        header = {}
-        if text is not None and text.dtype.kind == "U" and text.ndim == 0:
-            with contextlib.suppress(json.JSONDecodeError):
-                header = json.loads(text.tobytes().decode("utf-32-le"))
-        if not isinstance(header, dict) or header.get("format") != _FORMAT:
-            return {}, {}
-        if header.get("version") not in range(newest + 1):
-            return header, {}
-        arrays = {name.removesuffix(".npy"): _array(archive, e) for name, e in entries.items()}
-    if any(array is None or array.dtype.kind not in "biufc" for array in arrays.values()):
-        raise ValueError("an entry does not hold numbers")
-    return header, arrays  # type: ignore[return-value]
+@contextlib.contextmanager
+def _reporting_damage(name: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise ValueError(f"{name} is truncated or damaged ({error}). Restore it.") from error
 
 
-def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray | None:
-    """An entry whose shape fits its size, read to its end, where the checksum is tested."""
-    known = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-    if not known or not entry.filename.endswith(".npy"):
+def _open_archive(stream: IO[bytes]) -> zipfile.ZipFile:
+    file_size = stream.seek(0, os.SEEK_END)
+    archive = zipfile.ZipFile(stream)
+    entries = archive.infolist()
+    stored_size = sum(e.file_size for e in entries if e.compress_type == zipfile.ZIP_STORED)
+    full_size = sum(entry.file_size for entry in entries)
+    if stored_size > file_size or full_size > max(_MAX_GROWTH * file_size, _HARMLESS_BYTES):
+        raise ValueError("its entries claim more bytes than it can hold")
+    return archive
+
+
+def _read_header(archive: zipfile.ZipFile) -> dict[str, object]:
+    """Returns the header, or an empty one for someone else's `.npz`."""
+    if _HEADER_ENTRY not in archive.namelist():
+        return {}
+    text = _read_array(archive, archive.getinfo(_HEADER_ENTRY))
+    if text is None or text.dtype.kind != "U" or text.ndim != 0:
+        return {}
+    try:
+        header = json.loads(text.tobytes().decode("utf-32-le"))
+    except json.JSONDecodeError:
+        return {}
+    return header if isinstance(header, dict) else {}
+
+
+def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    arrays = {}
+    for entry in archive.infolist():
+        if entry.filename == _HEADER_ENTRY:
+            continue
+        array = _read_array(archive, entry)
+        if array is None or array.dtype.kind not in "biufc":
+            raise ValueError("an entry does not hold numbers")
+        arrays[entry.filename.removesuffix(".npy")] = array
+    return arrays
+
+
+def _read_array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray | None:
+    """Reads an entry to its end, where the checksum is tested. A pickle gives None."""
+    is_readable = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+    if not is_readable or not entry.filename.endswith(".npy"):
         raise ValueError(f"{entry.filename!r} is not an array")
     with archive.open(entry) as stream:
-        shape, fortran, dtype = _ARRAY_HEADERS[np.lib.format.read_magic(stream)](stream)
+        read_header = _ARRAY_HEADER_READERS[np.lib.format.read_magic(stream)]
+        shape, is_fortran, dtype = read_header(stream)
         if dtype.hasobject:
             return None
         if math.prod(shape) * dtype.itemsize != entry.file_size - stream.tell():
             raise ValueError(f"{entry.filename!r} claims the shape {shape}, which it does not hold")
-        array = np.frombuffer(stream.read(), dtype).reshape(shape, order="F" if fortran else "C")
+        array = np.frombuffer(stream.read(), dtype).reshape(shape, order="F" if is_fortran else "C")
     return array.astype(dtype.newbyteorder("="), copy=False)
 
 
-def _stream(stream: IO[bytes], entries: dict[str, Any]) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, **entries)
-    stream.write(buffer.getbuffer())
-
-
-def _copy_access(old: os.stat_result, draft: Path) -> None:
-    mode = stat.S_IMODE(old.st_mode)
-    if draft.stat().st_gid != old.st_gid:
-        try:
-            os.chown(draft, -1, old.st_gid)
-        except PermissionError:
-            mode &= ~stat.S_IRWXG
-    draft.chmod(mode)
-
-
-def _is_path(file: Any) -> bool:
-    return isinstance(file, str | bytes | os.PathLike)
-
-
-def _require_binary(file: Any, method: str) -> None:
+def _require_binary(file: object, method: str) -> None:
     if isinstance(file, io.TextIOBase) or not hasattr(file, method):
         raise TypeError(
             f"path must be a path, or a file opened in binary mode, got {type(file).__name__}."

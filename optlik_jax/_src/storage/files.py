@@ -1,24 +1,26 @@
 """Saved models: one `.npz` of plain arrays with a JSON header."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.pytree import assemble
+from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.data.samples import require_unsharded
-from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.inference.classifier import Classifier, as_plain
+from optlik_jax._src.inference.models import AnyModel, Estimator, check_classifier, classifier_in
 from optlik_jax._src.storage import archive, nodes
 from optlik_jax._src.storage.archive import File
 from optlik_jax._src.storage.migrations import VERSION
+from optlik_jax._src.storage.nodes import UserFunction
+from optlik_jax._src.trust.prediction_sets import Conformal
 
 # What constructors raise for fields of the wrong kind, shape or value.
-_INVALID = ArithmeticError, AttributeError, LookupError, TypeError, ValueError
+_INVALID = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
-def save(path: File, clf: Any) -> None:
+def save(path: File, clf: AnyModel | Conformal) -> None:
     """Writes a model, with its samples, to one `.npz` file that holds no pickle.
 
     A file appears whole or not at all, so a failed save leaves an older one as it was. A function
@@ -26,27 +28,24 @@ def save(path: File, clf: Any) -> None:
 
     Args:
         path: a path, used exactly as given, or a file that is open in binary mode.
-        clf: a `Classifier`, a `Conformal`, or a fitted `OptimisticClassifier`.
+        clf: a `Classifier`, a `Conformal`, or a fitted `OptimisticClassifier`. A prepared
+            classifier is saved as the plain one.
 
     Example:
         >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0], [0, 0, 1]))
         >>> ol.save("model.npz", clf)
     """
-    if _holds_classifier(clf):
-        saved_as, fields = clf.saved_as, clf.saved_fields()
-        fields["classifier"] = _storable(fields["classifier"])
-    else:
-        saved_as, fields = "Classifier", _storable(clf).saved_fields()
     writer = nodes.Writer()
-    model = writer.encode_object(saved_as, fields, "model")
+    model = writer.encode_object(*_name_and_fields(clf), "model")
     try:
         nodes.Reader(VERSION, writer.arrays, next(iter(writer.functions), None)).decode(model)
     except _INVALID as error:
         raise ValueError(f"Cannot save clf, since it would not load again: {error}") from error
-    archive.write(path, VERSION, model, writer.arrays)
+    archive.write(path, archive.Contents(VERSION, model, writer.arrays))
 
 
-def load(path: File, *, fn: Callable[..., Any] | None = None, allow_narrowing: bool = False) -> Any:
+# The kind of model depends on the file, so a union would have every caller narrow it.
+def load(path: File, *, fn: UserFunction | None = None, allow_narrowing: bool = False) -> Any:
     """Reads the model that `save` wrote, in this release or an earlier one.
 
     Args:
@@ -60,43 +59,48 @@ def load(path: File, *, fn: Callable[..., Any] | None = None, allow_narrowing: b
         >>> print(ol.load("model.npz").predict(3))
         1
     """
-    name, (version, model, arrays) = archive.name_of(path), archive.read(path, VERSION)
-    wide = [a for a in arrays.values() if jax.dtypes.canonicalize_dtype(a.dtype) != a.dtype]
-    if wide and not allow_narrowing:
-        raise ValueError(
-            f"{name} holds {wide[0].dtype} arrays, which JAX would narrow to 32 bits. Call "
-            "jax.config.update('jax_enable_x64', True) first, or pass allow_narrowing=True."
-        )
+    name = archive.name_of(path)
+    version, node, arrays = archive.read(path, VERSION)
+    for array in arrays.values():
+        if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype and not allow_narrowing:
+            raise ValueError(
+                f"{name} holds {array.dtype} arrays, which JAX would narrow to 32 bits. Call "
+                "jax.config.update('jax_enable_x64', True) first, or pass allow_narrowing=True."
+            )
     try:
         with np.errstate(all="ignore"):
-            clf = nodes.Reader(version, arrays, fn).decode(model)
-        if not _holds_classifier(clf):
-            check_classifier(clf)
-    except nodes.FunctionNeeded as needed:
+            model = nodes.Reader(version, arrays, fn).decode(node)
+        if not isinstance(model, Conformal | Estimator):
+            check_classifier(model)
+    except nodes.FunctionNeededError as function:
         raise ValueError(
-            f"{name} uses a function of your own, {needed}, and files hold no code. "
+            f"{name} uses a function of your own, {function}, and files hold no code. "
             "Pass it as ol.load(path, fn=...)."
         ) from None
     except _INVALID as error:
         raise ValueError(f"{name} is damaged: it describes no valid model ({error!r}).") from error
-    return clf
+    return model
 
 
-def _holds_classifier(model: Any) -> bool:
-    return getattr(type(model), "saved_as", None) in (nodes.ESTIMATOR, "Conformal")
+def _name_and_fields(model: AnyModel | Conformal) -> tuple[str, Fields]:
+    if isinstance(model, Conformal):
+        return "Conformal", model.__saved_fields__() | {"classifier": _storable(model.classifier)}
+    clf = _storable(model)
+    if isinstance(model, Estimator):
+        return nodes.ESTIMATOR, model.__saved_fields__() | {"classifier": clf}
+    return "Classifier", clf.__saved_fields__()
 
 
-def _storable(clf: Classifier) -> Classifier:
-    """A plain classifier, whose leaves have the dtypes that JAX computes with."""
-    check_classifier(clf)
+def _storable(model: AnyModel) -> Classifier:
+    """Returns a model's plain classifier, with leaves in the dtypes that JAX computes with."""
+    clf = classifier_in(model)
     require_unsharded(clf.samples)
     if checks.is_traced(clf):
         raise TypeError("clf is traced. Call save outside jit, grad and vmap.")
 
-    def as_array(leaf: Any) -> Any:
+    def as_array(leaf: object) -> object:
         if not isinstance(leaf, int | float | np.ndarray | np.generic):
             return leaf
         return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
 
-    parts = {"method": clf.method, "samples": clf.samples, "prior": clf.prior}
-    return jax.tree.map(as_array, assemble(Classifier, **parts, temperature=clf.temperature))
+    return jax.tree.map(as_array, as_plain(clf))

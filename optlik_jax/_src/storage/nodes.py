@@ -5,23 +5,26 @@ changes to the code. A change to what is written needs a new version and a migra
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
-from optlik_jax._src.core.pytree import SAVED_CLASSES
+from optlik_jax._src.core.saveable import SAVED_CLASSES, Fields, Saveable
 from optlik_jax._src.storage.migrations import migrated
 
-# The one class that lives in an optional module, which registers it when it is imported.
+Scalar: TypeAlias = str | int | float | bool
+Node: TypeAlias = Scalar | dict[str, object] | None
+UserFunction: TypeAlias = Callable[..., object]
+
 ESTIMATOR = "OptimisticClassifier"
-# The package's top level says here how to import such a module.
-IMPORTERS: dict[str, Callable[[], None]] = {}
-_DEEPEST = 100
+_SCALAR_TYPES = (str, int, float, bool)
+# No model nests this deep, and Python's stack can.
+_MAX_DEPTH = 100
 
 
-class FunctionNeeded(Exception):
+class FunctionNeededError(Exception):
     """The model has a function of the user's own, whose name this holds."""
 
 
@@ -30,38 +33,41 @@ class Writer:
     """Collects the arrays and the functions of what it encodes."""
 
     arrays: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    functions: list[Callable[..., Any]] = dataclasses.field(default_factory=list)
+    functions: list[UserFunction] = dataclasses.field(default_factory=list)
 
-    def encode(self, value: Any, name: str) -> Any:
-        """The node of a value. Its arrays are stored under names that start with `name`."""
-        kind = type(value)
-        if value is None or kind in (str, int, float, bool):
+    def encode(self, value: object, path: str) -> Node:
+        """Returns the node of a value. Its arrays are stored under names that start with `path`."""
+        # Types are matched exactly, since a subclass would not come back as itself.
+        if value is None or (isinstance(value, Scalar) and type(value) in _SCALAR_TYPES):
             return value
-        if SAVED_CLASSES.get(saved_as := getattr(kind, "saved_as", "")) is kind:
-            return self.encode_object(saved_as, value.saved_fields(), name)
-        if kind in (list, tuple):
-            return {kind.__name__: [self.encode(v, f"{name}.{i}") for i, v in enumerate(value)]}
-        if kind is dict and all(type(key) in (str, int, float, bool) for key in value):
-            values = self.encode(list(value.values()), name)["list"]
-            return {"dict": [list(pair) for pair in zip(value, values, strict=True)]}
+        if isinstance(value, Saveable) and value.__saved_as__ is not None:
+            return self.encode_object(value.__saved_as__, value.__saved_fields__(), path)
+        if type(value) is list or type(value) is tuple:
+            return {type(value).__name__: self._encode_items(value, path)}
+        if type(value) is dict and all(type(key) in _SCALAR_TYPES for key in value):
+            nodes = self._encode_items(value.values(), path)
+            return {"dict": [list(pair) for pair in zip(value, nodes, strict=True)]}
         is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
-        if is_array and getattr(value.dtype, "kind", "V") in "biufc":
-            self.arrays[name] = np.asarray(value)
-            return {"array": name}
+        dtype = getattr(value, "dtype", None)
+        if is_array and isinstance(dtype, np.dtype) and dtype.kind in "biufc":
+            self.arrays[path] = np.asarray(value)
+            return {"array": path}
         if callable(value):
             self.functions.append(value)
-            return {"function": getattr(value, "__name__", kind.__name__)}
+            return {"function": getattr(value, "__name__", type(value).__name__)}
         raise TypeError(
-            f"Cannot save {name}, a {getattr(value, 'dtype', kind.__name__)}. A file holds the "
-            "library's own classes, and dicts, lists and tuples of arrays with NumPy's dtypes."
+            f"Cannot save {path}, a {type(value).__name__ if dtype is None else dtype}. A file "
+            "holds the library's own classes, and dicts, lists and tuples of arrays with NumPy's "
+            "dtypes."
         )
 
-    def encode_object(self, saved_as: str, fields: dict[str, Any], name: str) -> Any:
-        """The node of an object with these fields."""
-        return {
-            "class": saved_as,
-            "args": {k: self.encode(v, f"{name}.{k}") for k, v in fields.items()},
-        }
+    def encode_object(self, saved_as: str, fields: Fields, path: str) -> Node:
+        """Returns the node of an object with these fields."""
+        nodes = {name: self.encode(value, f"{path}.{name}") for name, value in fields.items()}
+        return {"class": saved_as, "args": nodes}
+
+    def _encode_items(self, items: Iterable[object], path: str) -> list[Node]:
+        return [self.encode(item, f"{path}.{position}") for position, item in enumerate(items)]
 
 
 @dataclasses.dataclass
@@ -70,22 +76,23 @@ class Reader:
 
     version: int
     arrays: dict[str, np.ndarray]
-    function: Callable[..., Any] | None
-    used: set[str] = dataclasses.field(default_factory=set)
+    function: UserFunction | None
+    used_arrays: set[str] = dataclasses.field(default_factory=set)
 
-    def decode(self, node: Any, depth: int = 0) -> Any:
-        """The value of a node."""
-        if depth > _DEEPEST:
-            raise ValueError(f"it nests more than {_DEEPEST} deep")
+    def decode(self, node: object, depth: int = 0) -> object:
+        """Returns the value of a node."""
+        if depth > _MAX_DEPTH:
+            raise ValueError(f"it nests more than {_MAX_DEPTH} deep")
 
-        def decode(child: Any) -> Any:
+        def decode(child: object) -> object:
             return self.decode(child, depth + 1)
 
         match node:
             case None | str() | int() | float():
                 return node
-            case {"array": str(name)} if name not in self.used:
-                self.used.add(name)  # Or a short header could have one array copied many times.
+            # An array serves once, or a short header could have it copied many times.
+            case {"array": str(name)} if name not in self.used_arrays:
+                self.used_arrays.add(name)
                 return self.arrays[name]
             case {"list": list(items)}:
                 return [decode(item) for item in items]
@@ -95,11 +102,19 @@ class Reader:
                 return {key: decode(item) for key, item in pairs}
             case {"function": name}:
                 if self.function is None:
-                    raise FunctionNeeded(name)
+                    raise FunctionNeededError(name)
                 return self.function
-            case {"class": str(name), "args": dict(arguments), **beside}:
-                if name in IMPORTERS:
-                    IMPORTERS[name]()
-                fields = {str(key): decode(child) for key, child in (arguments | beside).items()}
-                return SAVED_CLASSES[name].from_saved(migrated(name, fields, self.version))
+            # Version 1 kept some fields beside the arguments.
+            case {"class": str(name), "args": dict(arguments), **others}:
+                cls = _saved_class(name)
+                fields = {str(key): decode(child) for key, child in (arguments | others).items()}
+                return cls.__from_file__(migrated(name, fields, self.version))
         raise ValueError("it has a node of no known kind")
+
+
+def _saved_class(name: str) -> type[Saveable]:
+    if name == ESTIMATOR:  # It needs scikit-learn, so it is imported only for a file that has one.
+        from optlik_jax._src.fitting.estimator import OptimisticClassifier
+
+        return OptimisticClassifier
+    return SAVED_CLASSES[name]

@@ -1,31 +1,39 @@
-"""Pickles hold a versioned state, and name only `optlik_jax.unpickle`.
+"""Pickles hold the same fields as files, and name only `optlik_jax.unpickle`.
 
-Those of the first release name its private modules instead, so these are kept as aliases.
+Some older pickles name private modules and classes instead. Those names are kept here as aliases.
 """
 
 import copyreg
 import sys
 import types
-from typing import Any
+from collections.abc import Callable
+from typing import Self
 
 import jax
 import numpy as np
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.pytree import SAVED_CLASSES
+from optlik_jax._src.core.saveable import SAVED_CLASSES, Fields, Saveable
 from optlik_jax._src.storage.migrations import VERSION, migrated
 
-# The first release's modules that have moved, and the declared names of their classes.
-_OLD_MODULES = {
+# The classes that version 1 pickles name in modules that have since moved. They also name the
+# methods in `methods.wasserstein`, `.kernel`, `.moment` and `.divergences`, which have to stay.
+_MOVED_CLASSES = {
     "classifier": ("Classifier",),
     "samples": ("Samples",),
     "metrics": ("L1", "L2", "LInf", "Hamming", "Mahalanobis", "Metric"),
     "tabular": ("Tabular",),
+}
+# What older pickles hold that is now computed again when they are opened.
+_DISCARDED_CLASSES = {
     "blocks": ("Blocks",),
+    "methods.moment": ("_Factored",),
+    "methods.wasserstein": ("_Arranged", "_Masses"),
+    "runtime.evaluation": ("Preparation",),
 }
 
 
-def unpickle(version: int, name: str, fields: dict[str, Any]) -> Any:
+def unpickle(version: int, name: str, fields: Fields) -> Saveable:
     """Rebuilds an object. Pickles call this by its name, so neither it nor its arguments change."""
     if version > VERSION:
         raise ValueError(
@@ -33,11 +41,12 @@ def unpickle(version: int, name: str, fields: dict[str, Any]) -> Any:
             f"{VERSION}. Upgrade optlik_jax."
         )
 
-    def on_device(leaf: Any) -> Any:
+    def to_device(leaf: object) -> object:
         return checks.to_device(leaf) if isinstance(leaf, np.ndarray) else leaf
 
-    fields = _map_own(on_device, migrated(name, fields, version))
-    return SAVED_CLASSES[name].from_pickled(fields)
+    return SAVED_CLASSES[name].__from_pickle__(
+        _map_arrays(to_device, migrated(name, fields, version))
+    )
 
 
 unpickle.__module__ = "optlik_jax"
@@ -47,36 +56,51 @@ def register() -> None:
     """Sets up pickling, once every class is defined."""
     for cls in SAVED_CLASSES.values():
         copyreg.pickle(cls, _reduce)
-    for module, names in _OLD_MODULES.items():
-        path = f"optlik_jax._src.{module}"
-        alias = sys.modules.setdefault(path, types.ModuleType(path))
-        vars(alias).update({name: _old_class(name) for name in names})
+    for module, names in _MOVED_CLASSES.items():
+        _add_aliases(module, {name: _version_1_class(name) for name in names})
+    for module, names in _DISCARDED_CLASSES.items():
+        _add_aliases(module, dict.fromkeys(names, _Discarded))
 
 
-def _reduce(value: Any) -> tuple[Any, ...]:
-    def on_host(leaf: Any) -> Any:
+def _reduce(value: Saveable) -> tuple[Callable[..., Saveable], tuple[int, str | None, Fields]]:
+    def to_host(leaf: object) -> object:
+        # A random key has no NumPy dtype, and pickles as itself.
         is_plain = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
         return np.asarray(leaf) if is_plain else leaf
 
-    return unpickle, (VERSION, value.saved_as, _map_own(on_host, value.saved_fields()))
+    return unpickle, (VERSION, value.__saved_as__, _map_arrays(to_host, value.__saved_fields__()))
 
 
-def _map_own(function: Any, fields: dict[str, Any]) -> dict[str, Any]:
+def _map_arrays(function: Callable[[object], object], fields: Fields) -> Fields:
     """Maps over the leaves, but for those of the library's objects, which see to their own."""
-    return jax.tree.map(function, fields, is_leaf=lambda node: hasattr(node, "saved_as"))
+    return jax.tree.map(function, fields, is_leaf=lambda node: isinstance(node, Saveable))
 
 
-def _old_class(name: str) -> type:
-    class Old:
-        """Turns into today's class when it is given its state."""
+def _add_aliases(module: str, classes: dict[str, type]) -> None:
+    path = f"optlik_jax._src.{module}"
+    vars(sys.modules.setdefault(path, types.ModuleType(path))).update(classes)
 
-        def __setstate__(self, state: dict[str, Any]) -> None:
-            if name == "Blocks":  # The samples arrange themselves again.
-                return
+
+class _Discarded:
+    """Takes whatever a pickle gives it, and keeps nothing."""
+
+    def __new__(cls, *fields: object) -> Self:
+        return super().__new__(cls)
+
+    def __setstate__(self, state: object) -> None:
+        pass
+
+
+def _version_1_class(name: str) -> type:
+    class Version1:
+        """Turns into today's class when it is given its attributes."""
+
+        def __setstate__(self, state: Fields) -> None:
             fields = {key.removeprefix("_"): value for key, value in state.items()}
-            fields = {key: fields[key] for key in fields.keys() - {"blocks", "summary"}}
+            for derived in ("blocks", "summary"):
+                fields.pop(derived, None)
             current = unpickle(1, name, fields)
             vars(self).update(vars(current))
-            self.__class__ = type(current)
+            self.__class__ = type(current)  # type: ignore[assignment]
 
-    return Old
+    return Version1

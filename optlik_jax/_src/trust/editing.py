@@ -1,33 +1,39 @@
 """Adds and removes a classifier's rows, with no refit."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Bool, Float, Num
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.blocks import arrange
-from optlik_jax._src.core.checks import ArrayLike
+from optlik_jax._src.core.numerics import safe_divisor
 from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.sizes import pad_rows
+from optlik_jax._src.core.types import ArrayLike, Labels, Rows
 from optlik_jax._src.data import queries
-from optlik_jax._src.data.labels import require_complete
-from optlik_jax._src.data.resizing import map_rows
+from optlik_jax._src.data.resizing import take_rows
 from optlik_jax._src.data.samples import (
     Samples,
-    build,
-    checked_labels,
-    checked_weights,
-    host_points,
+    build_samples,
+    class_weights,
+    exact_points,
     require_unsharded,
 )
-from optlik_jax._src.inference.classifier import (
-    Classifier,
-    as_classifier,
-    same_kind_as,
+from optlik_jax._src.data.validation import checked_labels, checked_weights
+from optlik_jax._src.inference.classifier import Classifier
+from optlik_jax._src.inference.models import EditableT, labelled_classifier, same_kind_as
+from optlik_jax._src.methods.base import Method
+from optlik_jax._src.methods.parameters import (
+    has_radius_per_class,
+    radius_of,
+    takes_missing,
+    with_radius,
 )
+from optlik_jax._src.tables.labels import require_complete
 
 
-def add_samples(clf: Any, x: Any, y: ArrayLike, *, weights: ArrayLike | None = None) -> Any:
-    """A classifier that also holds these rows. The metric and the temperature stay as they are.
+def add_samples(
+    clf: EditableT, x: Rows, y: Labels, *, weights: ArrayLike | None = None
+) -> EditableT:
+    """Returns a model that also holds these rows. The metric and the temperature do not change.
 
     Each class's prior grows with its weight, and old classes keep their radii. A new class takes
     the geometric mean of the old radii, and a prior that treats its samples like theirs.
@@ -43,60 +49,39 @@ def add_samples(clf: Any, x: Any, y: ArrayLike, *, weights: ArrayLike | None = N
         >>> print(ol.add_samples(clf, [9.0], [2]).predict([0.5, 8.0]))
         [0 2]
     """
-    model, clf = clf, as_classifier(clf)
-    require_unsharded(clf.samples)
-    if checks.is_traced((clf, x, y, weights)):
+    old = labelled_classifier(clf)
+    require_unsharded(old.samples)
+    if checks.is_traced((old, x, y, weights)):
         raise TypeError("An argument is traced. Call add_samples outside jit, grad and vmap.")
-    old = clf.samples
-    if old.schema is not None:
-        old = replace(old, schema=old.schema.with_levels_of(x, "x"))
-    rows = np.asarray(queries.encoded(old, x))
-    if rows.ndim > old.points.ndim:
-        raise ValueError(f"x must be one row or a table of rows, got shape {rows.shape}.")
-    rows, y = rows.reshape(-1, *old.points.shape[1:]), [y] if np.ndim(y) == 0 else y
-    if len(rows) == len(y) == 0:
-        return model
-    usable = (
-        (~np.isinf(rows) if clf.method.takes_gaps() else np.isfinite(rows))
-        .reshape(len(rows), -1)
-        .all(1)
-    )
-    if not usable.all():
-        raise ValueError(
-            f"Row {usable.argmin()} of x holds infinity, or a missing value that this "
-            "model does not take."
-        )
+
+    samples = old.samples
+    if samples.schema is not None:
+        samples = replace(samples, schema=samples.schema.with_levels_of(x, "x"))
+    rows = _read_new_rows(old.method, samples, x)
+    if np.asarray(y).ndim == 0:
+        y = [y]
+    if len(rows) == np.asarray(y).size == 0:
+        return clf
+
     require_complete(y, "y")
-    if old.classes is not None:
-        old = replace(old, classes=(classes := old.classes.extended(y, "y")))
-        y = classes.positions(y, "y")
+    if samples.classes is not None:
+        classes = samples.classes.extended(y, "y")
+        samples = replace(samples, classes=classes)
+        y = classes.numbers_of(y, "y")
     labels, num_classes = checked_labels(y, len(rows), None)
-    num_classes = max(num_classes, old.num_classes)
-    weights = (
-        np.ones(len(rows))
-        if weights is None
-        else np.atleast_1d(checks.as_numbers(weights, "weights"))
-    )
-    checked_weights(weights, len(rows), old.points.dtype)
+    num_classes = max(num_classes, samples.num_classes)
+    weights = np.ones(len(rows)) if weights is None else checks.as_numbers(weights, "weights")
+    weights = np.atleast_1d(np.asarray(weights))
+    checked_weights(weights, len(rows), samples.points.dtype)
 
-    given = host_points(old, np.longdouble)
-    is_wide = old.points.dtype == np.float64
-    points = np.concatenate([given, rows], dtype=np.float64 if is_wide else None)
-    all_weights = np.concatenate([old.weights, weights], dtype=np.float64)
-    samples = build(
-        points,
-        np.r_[old.labels, labels],
-        all_weights,
-        num_classes,
-        gaps=True,
-        dtype=old.points.dtype,
-    )
-    samples = replace(samples, schema=old.schema, classes=old.classes)
-    return same_kind_as(model, _grown(clf, samples, np.bincount(labels, weights, num_classes)))
+    samples = _append(samples, rows, np.asarray(labels), weights, num_classes)
+    added = np.bincount(labels, weights, num_classes)
+    method, prior = _grow_parameters(old, added)
+    return same_kind_as(clf, Classifier(method, samples, prior, old.temperature))
 
 
-def remove_samples(model: Any, rows: ArrayLike) -> Any:
-    """A model without some of its samples. The method and the temperature stay as they are.
+def remove_samples(model: EditableT, rows: ArrayLike) -> EditableT:
+    """Returns a model without some samples. The method and the temperature do not change.
 
     Each class's prior shrinks with its weight. A class may become empty, and then keeps its column,
     with probability 0. A learned metric was still fitted to the removed rows, and may hold some as
@@ -112,54 +97,94 @@ def remove_samples(model: Any, rows: ArrayLike) -> Any:
         >>> print(clf.predict(2.9), ol.remove_samples(clf, [1]).predict(2.9))
         0 1
     """
-    clf = as_classifier(model)
-    require_unsharded(old := clf.samples)
-    if checks.is_traced((clf, rows)):
+    old = labelled_classifier(model)
+    require_unsharded(old.samples)
+    if checks.is_traced((old, rows)):
         raise TypeError("An argument is traced. Call remove_samples outside jit, grad and vmap.")
-    rows, is_kept = np.asarray(rows), np.ones(len(old.points), bool)
-    if rows.dtype == bool and rows.shape == is_kept.shape:
-        rows = np.flatnonzero(rows)
+    is_kept = ~_as_mask(np.asarray(rows), len(old.samples.points))
+
+    before = class_weights(old.samples)
+    kept_weights = np.asarray(old.samples.weights) * is_kept
+    after = np.bincount(np.asarray(old.samples.labels), kept_weights, len(before))
+    prior = np.asarray(old.prior) * np.where(before > 0, after / safe_divisor(before), 1)
+    if not (prior * after).any():
+        raise ValueError("rows holds every sample that has weight. Leave at least one.")
+    prior = (prior / prior.sum()).astype(old.prior.dtype)
+    samples = take_rows(old.samples, is_kept)
+    return same_kind_as(model, Classifier(old.method, samples, prior, old.temperature))
+
+
+def _read_new_rows(method: Method, samples: Samples, x: Rows) -> Num[np.ndarray, " rows *features"]:
+    rows = np.asarray(queries.encode(samples, x, "x"))
+    if rows.ndim > samples.points.ndim:
+        raise ValueError(f"x must be one row or a table of rows, got shape {rows.shape}.")
+    rows = rows.reshape(-1, *samples.points.shape[1:])
+    is_usable = checks.usable_rows(rows, takes_missing(method))
+    if not is_usable.all():
+        raise ValueError(
+            f"Row {is_usable.argmin()} of x holds infinity, or a missing value that this "
+            "model does not take."
+        )
+    return rows
+
+
+def _append(
+    samples: Samples, rows: np.ndarray, labels: np.ndarray, weights: np.ndarray, num_classes: int
+) -> Samples:
+    """Builds the samples again from their exact points, since new rows may bring a large offset."""
+    dtype = samples.points.dtype
+    exact_dtype = np.float64 if dtype == np.float64 else None
+    grown = build_samples(
+        np.concatenate([exact_points(samples), rows], dtype=exact_dtype),
+        np.concatenate([np.asarray(samples.labels), labels]),
+        np.concatenate([samples.weights, weights], dtype=np.float64),
+        num_classes,
+        takes_missing=True,
+        dtype=dtype,
+    )
+    return replace(grown, schema=samples.schema, classes=samples.classes)
+
+
+def _grow_parameters(
+    clf: Classifier, added: Float[np.ndarray, " classes"]
+) -> tuple[Method, Float[np.ndarray, " classes"]]:
+    """Returns the method and the prior, once this much weight is added to each class."""
+    num_classes = len(added)
+    before = pad_rows(class_weights(clf.samples), num_classes, "constant")
+    prior = pad_rows(np.asarray(clf.prior, np.float64), num_classes, "constant")
+    gets_first_rows = (before == 0) & (added > 0)
+
+    # A learned prior also cancels the effect of its class's radius, so both take the same mean.
+    is_known = (before > 0) & (prior > 0)
+    if is_known.any():
+        prior_per_weight = _geometric_mean(prior[is_known] / before[is_known])
+    else:
+        prior_per_weight = 1 / before.sum()
+    grown_prior = prior * (1 + added / safe_divisor(before))
+    prior = np.where(gets_first_rows, prior_per_weight * added, grown_prior)
+
+    method = clf.method
+    if has_radius_per_class(method):
+        radii = pad_rows(np.array(radius_of(method)), num_classes, "constant")
+        is_new_class = np.arange(num_classes) >= clf.samples.num_classes
+        radii[is_new_class | gets_first_rows] = _geometric_mean(radii[before > 0])
+        method = with_radius(method, checks.to_device(radii))
+    return method, (prior / prior.sum()).astype(clf.prior.dtype)
+
+
+def _geometric_mean(values: Float[np.ndarray, " classes"]) -> float:
+    """Ignores zeros and infinities, unless there is nothing else."""
+    usable = values[(values > 0) & np.isfinite(values)]
+    return float(np.exp(np.log(usable).mean())) if usable.size else float(values.max())
+
+
+def _as_mask(rows: np.ndarray, num_rows: int) -> Bool[np.ndarray, " rows"]:
+    if rows.dtype == bool and rows.shape == (num_rows,):
+        return rows
     if rows.size and rows.dtype.kind not in "iu":
         raise TypeError(
             f"rows must be positions, or one boolean for each sample, got {rows.dtype}."
         )
-    rule = f"positions from 0 to {len(is_kept) - 1}, without the -1 that pads support"
-    checks.require((rows >= 0) & (rows < len(is_kept)), rows, "rows", rule)
-    is_kept[rows.astype(int)] = False
-
-    labels, weights = np.asarray(old.labels), np.asarray(old.weights, np.float64)
-    before, after = (np.bincount(labels, w, old.num_classes) for w in (weights, weights * is_kept))
-    prior = np.asarray(clf.prior) * np.where(before > 0, after / (before + (before == 0)), 1)
-    if not (prior * after).any():
-        raise ValueError("rows holds every sample that has weight. Leave at least one.")
-    samples = map_rows(lambda array: checks.to_device(np.asarray(array)[is_kept]), old)
-    samples = replace(samples, blocks=arrange(labels[is_kept], old.num_classes))
-    prior = (prior / prior.sum()).astype(clf.prior.dtype)
-    return same_kind_as(model, Classifier(clf.method, samples, prior, clf.temperature))
-
-
-def _grown(clf: Classifier, samples: Samples, added: np.ndarray) -> Classifier:
-    """The classifier on more samples, which add this much weight to each class."""
-    method, padding = clf.method, (0, len(added) - clf.samples.num_classes)
-    before = np.bincount(
-        np.asarray(clf.samples.labels), np.asarray(clf.samples.weights), len(added)
-    )
-    prior = np.pad(np.asarray(clf.prior, np.float64), padding)
-    known, radius = (before > 0) & (prior > 0), method.get_radius()
-    # A learned prior also cancels the effect of its class's radius, so both take the same mean.
-    typical = _geometric_mean(prior[known] / before[known]) if known.any() else 1 / before.sum()
-    new = (before == 0) & (added > 0)
-    prior = np.where(new, typical * added, prior * (1 + added / np.where(before > 0, before, 1)))
-    if radius is not None and radius.ndim:
-        radii = np.pad(np.asarray(radius), padding)
-        unset = np.arange(len(added)) >= clf.samples.num_classes
-        radii[unset | new] = _geometric_mean(radii[before > 0])
-        method = method.with_radius(checks.to_device(radii))
-    return Classifier(
-        method, samples, (prior / prior.sum()).astype(clf.prior.dtype), clf.temperature
-    )
-
-
-def _geometric_mean(values: np.ndarray) -> float:
-    usable = values[(values > 0) & np.isfinite(values)]
-    return float(np.exp(np.log(usable).mean())) if usable.size else float(values.max())
+    rule = f"positions from 0 to {num_rows - 1}, without the -1 that pads support"
+    checks.require((rows >= 0) & (rows < num_rows), rows, "rows", rule)
+    return np.isin(np.arange(num_rows), rows)

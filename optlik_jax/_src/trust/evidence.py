@@ -1,25 +1,31 @@
 """The samples that carry a prediction."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.types import Rows
+from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.data.samples import require_unsharded
-from optlik_jax._src.inference.classifier import Classifier, as_classifier
-from optlik_jax._src.methods.base import Batch
-from optlik_jax._src.runtime import cache, calls, evaluation
-from optlik_jax._src.runtime.evaluation import Likelihood
+from optlik_jax._src.inference.classifier import for_compiled_calls
+from optlik_jax._src.inference.likelihood import as_mass_mover
+from optlik_jax._src.inference.models import AnyModel, classifier_in
+from optlik_jax._src.methods.base import Batch, Method
+from optlik_jax._src.runtime.calls import over_queries
+from optlik_jax._src.runtime.inputs import read_queries
+from optlik_jax._src.runtime.model import Model, QueryFunction, call_method, on_usable_rows
 
 
 class Support(NamedTuple):
     """The result of `support`.
 
     Attributes:
-        rows: `[..., C, k]`, positions among the classifier's samples, padded with -1.
-        masses: `[..., C, k]`, what each gives to the query, largest first and padded with 0.
+        rows: positions among the classifier's samples, padded with -1.
+        masses: what each gives to the query, largest first and padded with 0.
 
     Example:
         >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0], [0, 0, 1]))
@@ -27,18 +33,19 @@ class Support(NamedTuple):
         [1 2]
     """
 
-    rows: Array
-    masses: Array
+    rows: Int[Array, "*batch classes k"]
+    masses: Float[Array, "*batch classes k"]
 
 
-def support(clf: Classifier, x: Any, k: int = 5) -> Support:
-    """The `k` samples of each class that give most mass to each query.
+def support(clf: AnyModel, x: Rows, k: int = 5) -> Support:
+    """Finds the `k` samples of each class that give most mass to each query.
 
     These are the largest entries of `moved_mass`, found at about the cost of a prediction. Among
     samples that give equally, the nearest come first. A query with no posterior gets -1 and NaN.
 
     Args:
-        clf: a classifier whose method is `Wasserstein` or a divergence.
+        clf: a classifier, plain or prepared, or a fitted estimator. Its method must be
+            `Wasserstein` or a divergence.
         x: queries, in any form that the classifier takes.
         k: how many to list for each class.
 
@@ -48,25 +55,25 @@ def support(clf: Classifier, x: Any, k: int = 5) -> Support:
         >>> print(rows[0], masses[0], rows[1], masses[1])
         [1 0] [0.5  0.25] [ 2 -1] [0.05 0.  ]
     """
-    clf = as_classifier(clf)
+    clf = classifier_in(clf)
     require_unsharded(clf.samples)
-    k, x = checks.as_count(k, "k"), calls.read_queries(clf.method, clf.samples, x)
-    return calls.over_queries(_finder(k), cache.prepared_likelihood(clf.method, clf.samples), x)
+    function = _support_function(checks.as_count(k, "k"))
+    rows = read_queries(clf.method, clf.samples, x)
+    return over_queries(function, for_compiled_calls(clf), rows)
 
 
 @functools.lru_cache(maxsize=32)
-def _finder(k: int) -> calls.RowFunction:
-    def find(model: Likelihood, x: Array, wanted: Array | None) -> Support:
-        count = min(k, len(model.samples.points))
+def _support_function(k: int) -> QueryFunction[Support]:
+    """Returns the same function for the same `k`, so that it is compiled once."""
 
-        def of_batch(batch: Batch) -> Support:
-            rows, masses = evaluation.apply(
-                model, functools.partial(model.method.support, k=count), batch
-            )
-            padding = (0, 0), (0, 0), (0, k - count)
-            rows = jnp.pad(jnp.where(masses > 0, rows, -1), padding, constant_values=-1)
-            return Support(rows, jnp.pad(masses, padding))
+    def of_batch(method: Method, samples: SampleArrays, state: PyTree, batch: Batch) -> Support:
+        num_found = min(k, len(samples.points))
+        rows, masses = as_mass_mover(method).largest_masses(samples, state, batch, num_found)
+        padding = ((0, 0), (0, 0), (0, k - num_found))
+        rows = jnp.pad(jnp.where(masses > 0, rows, -1), padding, constant_values=-1)
+        return Support(rows, jnp.pad(masses, padding))
 
-        return evaluation.on_usable_rows(model, of_batch, x, wanted)
+    def of_queries(model: Model, x: Array, wanted: Array | None) -> Support:
+        return on_usable_rows(model, functools.partial(call_method, model, of_batch), x, wanted)
 
-    return find
+    return of_queries

@@ -14,18 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jaxtyping import PyTree
 from tqdm import tqdm
 
-from optlik_jax._src.core.numerics import jit, safe_log
+from optlik_jax._src.core.numerics import safe_log
+from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.samples import num_features
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.base import Method
+from optlik_jax._src.methods.parameters import chosen_metric, radius_of, with_radius
+from optlik_jax._src.metrics.base import GroundMetric, ScaledMetric
 from optlik_jax._src.runtime.compiling import effort_for, jitted
-from optlik_jax._src.tuning.objective import Loss, Minibatch, Objective, judged
+from optlik_jax._src.tuning.objective import Loss, Minibatch, Objective, evaluate_batch
 from optlik_jax._src.tuning.start import PRIOR_RANGE, Start
 
-Change: TypeAlias = dict[str, Any]
+Update: TypeAlias = dict[str, PyTree]
 
 # One object, with its cosine decay applied outside, so that any number of steps shares a trace.
 _DEFAULT_OPTIMIZER = optax.adam(0.1, b2=0.99)
@@ -55,7 +59,7 @@ class Descent:
 
     learn: tuple[str, ...]
     objective: Objective
-    penalty: Callable[[Method, Change], Array] | None = None
+    penalty: Callable[[Method, Update], Array] | None = None
     optimizer: Any = None
     pace: float = 1.0
 
@@ -98,36 +102,34 @@ class Descent:
             )
         assert best is not None
         last = replace(first, method=best.method, prior=best.prior, temperature=best.temperature)
-        if "metric" in self.learn and not best.method.learnable_metric().changes_only_scales:
+        if "metric" in self.learn and not keeps_preparation(chosen_metric(best.method)):
             last = replace(last, preparation=None)
         return last, np.array(losses[:-1])
 
-    def judge(
+    def evaluator(
         self, like: PreparedClassifier
     ) -> Callable[[PreparedClassifier, Minibatch, Loss], tuple[Array, Array]]:
-        """`objective.judged` by a step that goes nowhere, which saves compiling a program."""
+        """`evaluate_batch` by a step that goes nowhere, which saves compiling a program."""
         change, state = self._initial(like)
         centre = jax.device_put(np.zeros(like.prior.shape, self.objective.rows.x.dtype))
         rates = dict.fromkeys(change, np.float32(0))
 
-        def judged(clf: PreparedClassifier, batch: Minibatch, _: Loss) -> tuple[Array, Array]:
+        def evaluate(clf: PreparedClassifier, batch: Minibatch, _: Loss) -> tuple[Array, Array]:
             still = batch._replace(rows=batch.rows._replace(weights=0 * batch.rows.weights))
             return self._step(change, state, clf, centre, still, rates)[-1][-2:]
 
-        return judged
+        return evaluate
 
-    def _initial(self, clf: PreparedClassifier) -> tuple[Change, Any]:
+    def _initial(self, clf: PreparedClassifier) -> tuple[Update, Any]:
         method, change = clf.method, {}
         like = {"temperature": clf.temperature, "prior": clf.prior}
         if "radius" in self.learn:
-            change["radius"] = np.zeros((), method.get_radius().dtype)
-            if method.get_radius().ndim:
-                change["class_radius"] = np.zeros(
-                    method.get_radius().shape, method.get_radius().dtype
-                )
+            change["radius"] = np.zeros((), radius_of(method).dtype)
+            if radius_of(method).ndim:
+                change["class_radius"] = np.zeros(radius_of(method).shape, radius_of(method).dtype)
         if "metric" in self.learn:
             features = num_features(clf.samples)
-            change["metric"] = method.learnable_metric().no_change(features)
+            change["metric"] = method.metric.zero_update(features)
         change |= {n: np.zeros(a.shape, a.dtype) for n, a in like.items() if n in self.learn}
         change = jax.device_put(change)
         if self.optimizer is not None:
@@ -135,7 +137,7 @@ class Descent:
         shapes = jax.eval_shape(_DEFAULT_OPTIMIZER.init, change)  # Adam starts from zeros.
         return change, jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
 
-    def _step(self, change: Change, state: Any, start: PreparedClassifier, *rest: Any) -> Any:
+    def _step(self, change: Update, state: Any, start: PreparedClassifier, *rest: Any) -> Any:
         optimizer = _DEFAULT_OPTIMIZER if self.optimizer is None else self.optimizer
         if isinstance(optimizer, optax.MultiSteps):
             optimizer = optimizer.gradient_transformation()
@@ -156,12 +158,17 @@ class Descent:
         )
 
 
-@jit("init")
-def _initial_state(init: Callable[[Change], Any], change: Change) -> Any:
+def keeps_preparation(metric: GroundMetric | None) -> bool:
+    """Returns whether updates of a metric leave the embedded rows and their index valid."""
+    return isinstance(metric, ScaledMetric) and metric.scales_after_embedding
+
+
+@jit_with_promotion("init")
+def _initial_state(init: Callable[[Update], Any], change: Update) -> Any:
     return init(change)
 
 
-def _changed(start: PreparedClassifier, centre: Array, change: Change) -> PreparedClassifier:
+def _changed(start: PreparedClassifier, centre: Array, change: Update) -> PreparedClassifier:
     method, prior = start.method, start.prior
     temperature = start.temperature * jnp.exp(change.get("temperature", 0))
     by_class = change.get("class_radius", 0)
@@ -175,30 +182,29 @@ def _changed(start: PreparedClassifier, centre: Array, change: Change) -> Prepar
     else:
         by_class *= jnp.minimum(start.temperature, 1)
     if "radius" in change:
-        radius = method.get_radius() * jnp.exp(change["radius"] + by_class)
-        method = method.with_radius(radius.astype(method.get_radius().dtype))
+        radius = radius_of(method) * jnp.exp(change["radius"] + by_class)
+        method = with_radius(method, radius.astype(radius_of(method).dtype))
     if "metric" in change:
-        metric = method.learnable_metric()
-        method = method.with_metric(metric.changed(change["metric"]))
-        start = start if metric.changes_only_scales else replace(start, preparation=None)
+        method = replace(method, metric=method.metric.updated(change["metric"]))
+        start = start if keeps_preparation(method.metric) else replace(start, preparation=None)
     return replace(start, method=method, prior=prior, temperature=temperature)
 
 
 def _step(
-    change: Change,
+    change: Update,
     state: Any,
     start: PreparedClassifier,
     centre: Array,
     batch: Minibatch,
     rates: dict[str, Array],
-    penalty: Callable[[Method, Change], Array] | None,
+    penalty: Callable[[Method, Update], Array] | None,
     loss: Loss,
     update: Callable[..., Any],
     takes_extras: bool,
-) -> tuple[Change, Any, Array, Array, _Seen]:
-    def total_loss(change: Change) -> tuple[Array, _Seen]:
+) -> tuple[Update, Any, Array, Array, _Seen]:
+    def total_loss(change: Update) -> tuple[Array, _Seen]:
         clf = _changed(start, centre, change)
-        log_likelihoods, losses = judged(clf, batch, loss)
+        log_likelihoods, losses = evaluate_batch(clf, batch, loss)
         total = (batch.rows.weights * losses).sum()
         total += 0 if penalty is None else penalty(start.method, change)
         found = clf.method, clf.prior, clf.temperature

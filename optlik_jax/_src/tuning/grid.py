@@ -2,31 +2,32 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jaxtyping import PyTree
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import jit
+from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data.queries import require_offsets_fit
-from optlik_jax._src.data.samples import (
-    Samples,
-    coordinates,
-    num_features,
-    require_unsharded,
-    unnamed,
-)
-from optlik_jax._src.inference.classifier import Classifier, check_classifier
+from optlik_jax._src.core.types import AnyArray, ArrayLike
+from optlik_jax._src.data.arrays import SampleArrays
+from optlik_jax._src.data.samples import num_features, require_unsharded, without_names
+from optlik_jax._src.inference.classifier import Classifier
+from optlik_jax._src.inference.models import check_classifier
+from optlik_jax._src.methods import parameters
 from optlik_jax._src.methods.base import Batch, Method
-from optlik_jax._src.runtime.evaluation import Likelihood, apply
-from optlik_jax._src.tuning.scores import SCORES
+from optlik_jax._src.runtime.inputs import require_precision
+from optlik_jax._src.runtime.model import Model, call_method, samples_as_queries
+from optlik_jax._src.tuning.scores import SCORES, Score
 
 MAX_CANDIDATES = 50_000
 _PAPER_STEPS = np.outer([1e-3, 1e-2, 1e-1], np.arange(1, 10)).ravel()
 _LOGITS_AT_ONCE = 2**21
+# This many radii share one table of distances, which covers the paper's grid.
+_RADII_AT_ONCE = 27
 
 
 class GridResult(NamedTuple):
@@ -55,7 +56,7 @@ def grid_search(
     radii: ArrayLike | None = None,
     *,
     folds: int | Iterable[tuple[ArrayLike, ArrayLike]] = 5,
-    score: str = "roc_auc",
+    score: Score = "roc_auc",
 ) -> GridResult:
     """Chooses the radius, or the bandwidth, with the best cross-validated score.
 
@@ -83,12 +84,11 @@ def grid_search(
     require_unsharded(clf.samples)
     checks.require_option(score, "score", SCORES)
     method, samples = clf.method, clf.samples
-    if method.radius_field is None:
+    if not parameters.has_radius(method):
         raise TypeError(f"{type(method).__name__} has no radius to search. Use tune instead.")
-    if method.has_domain():
-        require_offsets_fit(samples)
+    require_precision(method, samples)
     radii = _checked_radii(method, radii, num_features(samples))
-    per_class = method.get_radius().ndim == 1
+    per_class = parameters.has_radius_per_class(method)
     shape = (len(radii),) * (samples.num_classes if per_class else 1)
     if math.prod(shape) > MAX_CANDIDATES or len(shape) > 16:
         raise ValueError(
@@ -108,17 +108,30 @@ def grid_search(
         raise ValueError(f"No fold has test rows of two classes, which score={score!r} needs.")
     scores = by_fold.mean(0)
     best = radii[candidates[np.nanargmin(scores) if score == "log_loss" else np.nanargmax(scores)]]
-    best = checks.to_device(best.reshape(method.get_radius().shape))
-    tuned = replace(clf, method=method.with_radius(best))
+    best = checks.to_device(best.reshape(parameters.radius_of(method).shape))
+    tuned = replace(clf, method=parameters.with_radius(method, best))
     return GridResult(tuned, scores.reshape(shape), radii)
 
 
+def _paper_grid(method: Method, num_features: int) -> np.ndarray:
+    if parameters.metric_of(method) is None:  # A divergence between Gaussians grows with them.
+        return _PAPER_STEPS * num_features
+    if parameters.radius_name(method) == "bandwidth":
+        return num_features**0.5 / _PAPER_STEPS
+    return _PAPER_STEPS * num_features**0.5
+
+
 def _checked_radii(method: Method, radii: ArrayLike | None, features: int) -> np.ndarray:
-    radii = method.paper_grid(_PAPER_STEPS, features) if radii is None else radii
+    radii = _paper_grid(method, features) if radii is None else radii
     radii = np.asarray(checks.as_floats(radii, "radii"))
     if radii.ndim != 1 or radii.size == 0:
         raise ValueError(f"radii must have shape [R] with R >= 1, got {radii.shape}.")
-    checks.require(np.asarray(method.admits(radii)), radii, "radii", "valid for the method")
+    checks.require(
+        np.asarray(parameters.is_valid_radius(method, radii)),
+        radii,
+        "radii",
+        "valid for the method",
+    )
     return radii
 
 
@@ -169,8 +182,8 @@ def _score_fold(
     # Zero weights and repeated queries give every fold the same shapes, so one compilation serves.
     labels, weights = np.asarray(clf.samples.labels), np.asarray(clf.samples.weights)
     training_weights = weights * np.bincount(train, minlength=len(weights)).astype(weights.dtype)
-    training = replace(unnamed(clf.samples), weights=training_weights)
-    found = _log_likelihoods(clf.method, training, np.resize(test, test_size), radii)
+    training = replace(without_names(clf.samples), weights=training_weights)
+    found = _log_likelihoods(Model(clf.method, training), np.resize(test, test_size), radii)
     table = np.asarray(found, np.float64)[: len(test)] / float(clf.temperature)
     with np.errstate(divide="ignore"):
         log_prior = np.log(np.asarray(clf.prior, np.float64))
@@ -185,8 +198,17 @@ def _score_fold(
     return np.concatenate([of_candidates(chunk) for chunk in chunks])
 
 
-@jit()
-def _log_likelihoods(method: Any, samples: Samples, rows: ArrayLike, radii: ArrayLike) -> Array:
+@jit_with_promotion()
+def _log_likelihoods(model: Model, rows: AnyArray, radii: AnyArray) -> Array:
     """`[rows, R, C]`. A class depends on its own radius alone, so this covers every combination."""
-    batch = Batch(coordinates(samples)[rows])
-    return apply(Likelihood(method, samples), lambda *given: method.at_radii(*given, radii), batch)
+
+    def at_every_radius(
+        method: Method, samples: SampleArrays, state: PyTree, batch: Batch
+    ) -> Array:
+        def at_radius(radius: Array) -> Array:
+            return parameters.with_radius(method, radius).log_likelihood(samples, state, batch)
+
+        batch_size = min(_RADII_AT_ONCE, len(radii))
+        return lax.map(at_radius, jnp.asarray(radii), batch_size=batch_size).swapaxes(0, 1)
+
+    return call_method(model, at_every_radius, Batch(samples_as_queries(model)[rows]))

@@ -1,4 +1,4 @@
-"""The rows on which a classifier is judged, and its loss on them."""
+"""The rows on which a classifier is evaluated, and its loss on them."""
 
 import dataclasses
 import itertools
@@ -10,20 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import jit
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data import queries
-from optlik_jax._src.data.samples import (
-    Samples,
-    class_numbers,
-    host_points,
-    unnamed,
-)
-from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, to_logits
-from optlik_jax._src.methods.base import Batch
-from optlik_jax._src.runtime.calls import read_queries
-from optlik_jax._src.runtime.evaluation import Preparation, evaluate
+from optlik_jax._src.core.sizes import ceil_div
+from optlik_jax._src.core.types import Labels
+from optlik_jax._src.core.types import Rows as Table
+from optlik_jax._src.data.samples import Samples, class_numbers, exact_points, without_names
+from optlik_jax._src.inference.bayes import tempered_logits
+from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier
+from optlik_jax._src.methods.base import Batch, Method
+from optlik_jax._src.methods.parameters import takes_missing
+from optlik_jax._src.runtime import model
+from optlik_jax._src.runtime.inputs import read_own_samples, read_queries
 
 # Jitted functions take it as a `jax.tree_util.Partial`, whose arguments may change freely.
 Loss: TypeAlias = Callable[[Array, Array], Array]
@@ -113,10 +112,10 @@ class Objective:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Every row's `[C]` log-likelihoods, and its weighted loss.
 
-        `function(clf, batch, loss)` may stand in for `judged`, if it is compiled already.
+        `function(clf, batch, loss)` may stand in for `evaluate_batch`, if it is compiled already.
         """
         parts = self._parts(np.arange(len(self)))
-        found = [(function or _judged)(clf, self._batch(part), self.loss) for part in parts]
+        found = [(function or _evaluate_batch)(clf, self._batch(part), self.loss) for part in parts]
         order = np.argsort(np.concatenate(parts))
         log_likelihoods, losses = (
             np.concatenate([np.asarray(a)[: len(p)] for a, p in zip(arrays, parts, strict=True)])
@@ -129,7 +128,7 @@ class Objective:
         folds = [order]
         if self.folds is not None:
             folds = [order[self.folds[order] == fold] for fold in np.unique(self.folds)]
-        by_fold = [np.array_split(fold, -(-len(fold) // self.batch_size)) for fold in folds]
+        by_fold = [np.array_split(fold, ceil_div(len(fold), self.batch_size)) for fold in folds]
         return [
             part for turn in itertools.zip_longest(*by_fold) for part in turn if part is not None
         ]
@@ -147,41 +146,41 @@ class Objective:
         return Minibatch(rows._replace(left_out=None), wanted, hidden, points)
 
 
-def leave_one_out_rows(samples: Samples, groups: np.ndarray | None = None) -> Rows:
+def leave_one_out_rows(method: Method, samples: Samples, groups: np.ndarray | None = None) -> Rows:
     """The samples as queries, but for those alone in their class, which nothing can predict."""
     labels, weights = np.asarray(samples.labels), np.asarray(samples.weights)
     members = labels[weights > 0]
     if groups is not None:
         members = np.unique(np.c_[labels, groups][weights > 0], axis=0)[:, 0]
     counts = np.bincount(members, minlength=samples.num_classes)
-    x = np.asarray(queries.centred(samples, host_points(samples, np.longdouble)))
+    x = read_own_samples(method, samples)
     rows = Rows(x, labels, weights, np.arange(len(labels), dtype=np.int32))
     return _normalised(rows.take(np.flatnonzero((weights > 0) & (counts[labels] > 1))))
 
 
-def validation_rows(clf: Classifier, validation: Samples | tuple[ArrayLike, ArrayLike]) -> Rows:
+def validation_rows(clf: Classifier, validation: Samples | tuple[Table, Labels]) -> Rows:
     """Held-out rows as queries, but for those of classes that have no samples."""
     samples = clf.samples
     if isinstance(validation, tuple | list) and len(validation) == 2:
         (given, labels), weights = validation, None
     elif isinstance(validation, Samples) and validation.labels is not None:
-        given, labels = host_points(validation, np.longdouble), validation.labels
+        given, labels = exact_points(validation), validation.labels
         weights = np.asarray(validation.weights)
     else:
         raise TypeError("validation must be labelled Samples, or a pair (x, y).")
     x = np.asarray(read_queries(clf.method, samples, given, "validation"))
     if x.ndim != 2:
         raise ValueError(
-            f"validation has points of shape {np.shape(given)}, but the samples have "
+            f"validation has points of shape {np.asarray(given).shape}, but the samples have "
             f"shape {samples.points.shape}."
         )
-    usable = (~np.isinf(x) if clf.method.takes_gaps() else np.isfinite(x)).all(1)
+    usable = checks.usable_rows(x, takes_missing(clf.method))
     if not usable.all():
         raise ValueError(f"validation must be finite, but row {usable.argmin()} is not.")
     own_names = validation.classes if isinstance(validation, Samples) else samples.classes
     if isinstance(validation, Samples) and own_names is not None:
         labels = own_names.array()[np.asarray(labels)]
-    labels = class_numbers(samples if own_names else unnamed(samples), labels, len(x))
+    labels = class_numbers(samples if own_names else without_names(samples), labels, len(x))
     weights = np.ones(len(x)) if weights is None else weights
     known = np.isin(labels, np.asarray(samples.labels)[np.asarray(samples.weights) > 0])
     return _normalised(Rows(x, labels, weights, None).take(np.flatnonzero((weights > 0) & known)))
@@ -198,7 +197,7 @@ def row_losses(loss: Loss, logits: Array, labels: Array) -> Array:
     return jnp.broadcast_to(losses, labels.shape)
 
 
-def judged(clf: PreparedClassifier, batch: Minibatch, loss: Loss) -> tuple[Array, Array]:
+def evaluate_batch(clf: PreparedClassifier, batch: Minibatch, loss: Loss) -> tuple[Array, Array]:
     """A batch's `[B, C]` log-likelihoods and `[B]` losses."""
     rows = jax.tree.map(jnp.asarray, batch.rows)
     if batch.hidden is not None:
@@ -206,14 +205,17 @@ def judged(clf: PreparedClassifier, batch: Minibatch, loss: Loss) -> tuple[Array
         clf = replace(clf, samples=replace(clf.samples, weights=weights), preparation=None)
     if batch.points is not None:  # These are known to be valid, so XLA need not visit them.
         view = replace(clf.samples, points=batch.points)
-        preparation = Preparation(jnp.asarray(True), clf.method.prepare(view, reused=False))
+        preparation = model.prepare_samples(clf.method, view, reused=False)
+        preparation = preparation._replace(valid=jnp.asarray(True))
         clf = replace(clf, samples=view, preparation=preparation)
-    log_likelihoods = evaluate(clf, Batch(rows.x, rows.left_out, jnp.asarray(batch.wanted)))
-    logits = to_logits(log_likelihoods, clf.prior, clf.temperature)
+    log_likelihoods = model.log_likelihoods(
+        clf, Batch(rows.x, rows.left_out, jnp.asarray(batch.wanted))
+    )
+    logits = tempered_logits(log_likelihoods, clf.prior, clf.temperature)
     return log_likelihoods, row_losses(loss, logits, rows.labels)
 
 
-_judged = jit()(judged)
+_evaluate_batch = jit_with_promotion()(evaluate_batch)
 
 
 def _normalised(rows: Rows) -> Rows:

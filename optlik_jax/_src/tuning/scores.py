@@ -1,8 +1,11 @@
 """Weighted scores of `[candidates, rows, classes]` logits, in NumPy and float64."""
 
 from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import numpy as np
+
+Score: TypeAlias = Literal["roc_auc", "average_precision", "log_loss", "accuracy"]
 
 # Probabilities are floored here, so that one impossible row does not hide all the others.
 _LEAST_LOG_PROBABILITY = np.log(1e-15)

@@ -13,10 +13,16 @@ from jax import Array
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import PORTABLE
-from optlik_jax._src.core.numerics import jit
+from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.inference.classifier import PreparedClassifier
-from optlik_jax._src.metrics.base import GroundMetric
+from optlik_jax._src.methods.parameters import (
+    has_radius_per_class,
+    metric_of,
+    radius_of,
+    with_radius,
+)
+from optlik_jax._src.runtime.inputs import to_arrays
 from optlik_jax._src.tuning.objective import IMPOSSIBLE_MARGIN, Objective, Rows
 
 # Logits may differ by this much through the prior, which keeps it within float32's range.
@@ -48,7 +54,7 @@ def some_rows(x: np.ndarray) -> np.ndarray:
     return x[np.resize(chosen, _COMPARED_ROWS)]
 
 
-def typical(distances: Any) -> float:
+def median_distance(distances: Array | np.ndarray) -> float:
     """The median distance between distinct rows, or 1 if there are none."""
     distances = np.asarray(distances)
     distances = distances[(distances > 0) & np.isfinite(distances)]
@@ -56,41 +62,42 @@ def typical(distances: Any) -> float:
 
 
 def typical_distance(clf: PreparedClassifier, x: np.ndarray) -> float:
-    """`typical` for these rows under the classifier's metric."""
-    metric, origin = clf.method.ground_metric(), clf.samples.origin
-    if metric is None:  # A divergence between Gaussians grows with the number of features.
+    """`median_distance` for these rows under the classifier's metric."""
+    if (
+        metric_of(clf.method) is None
+    ):  # A divergence between Gaussians grows with the number of features.
         return float(x.shape[1])
-    return typical(_pairwise(metric, some_rows(x), origin))
+    return median_distance(_pairwise(clf, some_rows(x)))
 
 
-def with_radius(clf: PreparedClassifier, radius: float) -> PreparedClassifier:
+def at_radius(clf: PreparedClassifier, radius: float) -> PreparedClassifier:
     """The classifier with this radius for every class."""
     method = clf.method
-    radii = checks.to_device(np.full(method.get_radius().shape, radius, method.get_radius().dtype))
-    return replace(clf, method=method.with_radius(radii))
+    radii = checks.to_device(np.full(radius_of(method).shape, radius, radius_of(method).dtype))
+    return replace(clf, method=with_radius(method, radii))
 
 
 def best_start(
     candidates: Iterable[PreparedClassifier],
     probe: Objective,
     learn: Collection[str],
-    judged: Callable[..., Any] | None = None,
+    evaluate: Callable[..., Any] | None = None,
     loss_of: Callable[[np.ndarray, np.ndarray], Any] | None = None,
 ) -> Start:
     """Picks the candidate with the least loss once its temperature and prior are adjusted.
 
     Args:
         candidates: classifiers that differ in their radii alone. The earliest wins a tie.
-        probe: the rows to judge them on.
+        probe: the rows to evaluate them on.
         learn: the names of the parameters that may change.
-        judged: see `Objective.evaluate`.
+        evaluate: see `Objective.evaluate`.
         loss_of: the loss of each row, from logits and labels. The default is the log loss.
     """
     best, rows = None, probe.rows
     for candidate in candidates:
         # Radii per class can shift the logits much as a prior does, so the scan allows for that.
-        per_class = "radius" in learn and candidate.method.get_radius().ndim == 1
-        table = _Table.of(probe.evaluate(candidate, judged)[0], candidate)
+        per_class = "radius" in learn and has_radius_per_class(candidate.method)
+        table = _Table.of(probe.evaluate(candidate, evaluate)[0], candidate)
         inverse, offsets = _calibrate(
             table, rows, "temperature" in learn, "prior" in learn or per_class
         )
@@ -104,10 +111,10 @@ def best_start(
 
 
 def sharpened(
-    clf: PreparedClassifier, probe: Objective, spread: float, judged: Callable[..., Any] | None
+    clf: PreparedClassifier, probe: Objective, spread: float, evaluate: Callable[..., Any] | None
 ) -> Start:
     """Sets the temperature so that the logits vary by `spread` around the log prior."""
-    table = _Table.of(probe.evaluate(clf, judged)[0], clf)
+    table = _Table.of(probe.evaluate(clf, evaluate)[0], clf)
     inverse, offsets = spread / table.spread, np.zeros_like(table.centre)
     return table.start(clf, inverse, offsets, ("temperature", "prior"), np.nan)
 
@@ -169,15 +176,15 @@ def _calibrate(
     weights = rows.weights * table.possible[own, rows.labels]
     counts = np.bincount(rows.labels, weights, len(offsets))
     for _ in range(_NEWTON_STEPS * (free_temperature or free_prior)):
-        chances = np.exp(table.logits(inverse, offsets))
-        chances /= chances.sum(1, keepdims=True)
+        probabilities = np.exp(table.logits(inverse, offsets))
+        probabilities /= probabilities.sum(1, keepdims=True)
         if free_temperature:
-            means = (chances * values).sum(1)
+            means = (probabilities * values).sum(1)
             # The last term is a weak prior, which bounds the step when the classes separate.
             slope = weights @ (means - values[own, rows.labels]) + 0.02 * table.spread
-            curvature = weights @ ((chances * np.square(values)).sum(1) - np.square(means))
+            curvature = weights @ ((probabilities * np.square(values)).sum(1) - np.square(means))
             inverse *= np.clip(1 - slope / (inverse * max(curvature, 1e-30)), 0.5, 2)
-        expected = weights @ chances
+        expected = weights @ probabilities
         step = np.clip((expected - counts + offsets) / (expected + 1), -2, 2)
         offsets = offsets - step if free_prior else table.centre * inverse
     return inverse, offsets
@@ -187,6 +194,7 @@ def _log_losses(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.log(np.exp(logits, dtype=float).sum(1)) - logits[np.arange(len(labels)), labels]
 
 
-@jit()
-def _pairwise(metric: GroundMetric, x: Any, origin: Array | None) -> Array:
-    return metric.bind(x, jnp.ones(len(x), bool), origin, PORTABLE)(x)
+@jit_with_promotion()
+def _pairwise(clf: PreparedClassifier, x: Array | np.ndarray) -> Array:
+    method, _ = to_arrays(clf.method, clf.samples, x.dtype)
+    return method.metric.distances_from(x, jnp.ones(len(x), bool), PORTABLE)(x)

@@ -2,27 +2,26 @@
 
 import functools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import jax
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import Float, PyTree
 
-from optlik_jax._src.core import backend, checks
-from optlik_jax._src.core.checks import ArrayLike
-from optlik_jax._src.core.numerics import jit, with_usual_promotion
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.backend import backend_of
 from optlik_jax._src.core.progress import progress_bar
+from optlik_jax._src.core.promotion import jit_with_promotion, with_standard_promotion
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data.queries import require_offsets_fit
+from optlik_jax._src.core.types import Labels, Rows
 from optlik_jax._src.data.samples import Samples, num_features, require_unsharded
-from optlik_jax._src.inference.classifier import (
-    Classifier,
-    PreparedClassifier,
-    check_classifier,
-    unprepared,
-)
-from optlik_jax._src.runtime import cache
+from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, with_model
+from optlik_jax._src.inference.models import check_classifier
+from optlik_jax._src.methods.parameters import chosen_metric, has_radius, radius_of
+from optlik_jax._src.runtime.cache import prepared_model
+from optlik_jax._src.runtime.inputs import require_precision
 from optlik_jax._src.tuning import start
 from optlik_jax._src.tuning.descent import Descent
 from optlik_jax._src.tuning.objective import (
@@ -33,13 +32,26 @@ from optlik_jax._src.tuning.objective import (
     validation_rows,
 )
 
+Parameter: TypeAlias = Literal["radius", "bandwidth", "temperature", "prior", "metric"]
+
 _LEARNABLE = ("radius", "temperature", "prior", "metric")
 _DEFAULT_STEPS = 200
 # The radii of the first scan, as multiples of the typical distance.
 _SCANNED = np.geomspace(3, 1e-6, 20)
 # Rows in the scan and in the final comparison. Bounding them keeps the time linear in the samples.
 _SCANNED_ROWS = 1024
-_JUDGED_ROWS = 8192
+_EVALUATED_ROWS = 8192
+
+
+@runtime_checkable
+class LearnableMetric(Protocol):
+    """A metric whose parameters can be learned, through updates that may take any real values."""
+
+    def zero_update(self, num_features: int) -> PyTree:
+        """Returns the update that changes nothing."""
+
+    def updated(self, update: PyTree) -> Self:
+        """Applies an update."""
 
 
 class TuneResult(NamedTuple):
@@ -58,15 +70,15 @@ class TuneResult(NamedTuple):
     """
 
     classifier: Classifier
-    losses: np.ndarray
+    losses: Float[np.ndarray, " steps"]
 
 
-@with_usual_promotion
+@with_standard_promotion
 def tune(
     clf: Classifier,
     *,
-    learn: str | Iterable[str] = ("radius",),
-    validation: Samples | tuple[ArrayLike, ArrayLike] | None = None,
+    learn: Parameter | Iterable[Parameter] = ("radius",),
+    validation: Samples | tuple[Rows, Labels] | None = None,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     steps: int | None = None,
     key: Array | None = None,
@@ -106,7 +118,7 @@ def tune(
     require_unsharded(clf.samples)
     if checks.is_traced(clf):
         raise TypeError("clf is traced. Call tune outside jit, grad and vmap.")
-    learn = _checked_names(learn, clf)
+    names = _checked_names(learn, clf)
     steps = _DEFAULT_STEPS if steps is None else checks.as_count(steps, "steps", minimum=0)
     has_parts = all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
     if optimizer is not None and (isinstance(optimizer, type) or not has_parts):
@@ -114,26 +126,29 @@ def tune(
             "optimizer must be an object with init and update, such as optax.adam(0.1), got "
             f"{optimizer!r}."
         )
-    if clf.method.has_domain():
-        require_offsets_fit(clf.samples)
+    require_precision(clf.method, clf.samples)
     objective = _objective(clf, validation, loss, batch_size)
-    ready = replace(unprepared(clf), **vars(cache.prepared_likelihood(clf.method, clf.samples)))
-    rng, given = numpy_generator(key), jax.device_put(ready)
+    given = jax.device_put(with_model(clf, prepared_model(clf.method, clf.samples)))
+    rng = numpy_generator(key)
 
-    judge = objective.subset(_JUDGED_ROWS, rng)
-    before = judge.evaluate(given)[1]
+    evaluation = objective.subset(_EVALUATED_ROWS, rng)
+    before = evaluation.evaluate(given)[1]
     if steps == 0:
         return TuneResult(clf, before.mean(keepdims=True))
-    probe = start.probe_of(judge, _SCANNED_ROWS, clf.samples.num_classes, rng)
+    probe = start.probe_of(evaluation, _SCANNED_ROWS, clf.samples.num_classes, rng)
     loss_of = functools.partial(_row_losses, objective.loss)
-    first = start.best_start(_candidates(given, learn, probe), probe, learn, loss_of=loss_of)
+    first = start.best_start(_candidates(given, names, probe), probe, names, loss_of=loss_of)
     with progress_bar(progress, steps, "tuning", "step") as bar:
-        last, history = Descent(learn, objective, optimizer=optimizer).run(first, steps, rng, bar)
+        last, history = Descent(names, objective, optimizer=optimizer).run(first, steps, rng, bar)
 
-    outcomes = [(with_learned(clf, p), judge.evaluate(p)[1]) for p in (last, first.clf)]
+    outcomes = [(_with_learned(clf, p), evaluation.evaluate(p)[1]) for p in (last, first.clf)]
     tuned, after = min(outcomes, key=lambda outcome: np.nan_to_num(outcome[1].mean(), nan=np.inf))
     # On a subset of the rows, a gain has to exceed its sampling error.
-    doubt = 0 if len(judge) == len(objective) else 2 * (after - before).std() / len(judge) ** 0.5
+    doubt = (
+        0
+        if len(evaluation) == len(objective)
+        else 2 * (after - before).std() / len(evaluation) ** 0.5
+    )
     if not after.mean() + doubt < before.mean():
         tuned, after = clf, before
     if np.isnan(after.mean()):
@@ -141,7 +156,7 @@ def tune(
     return TuneResult(tuned, np.array([before.mean(), *history[1:], after.mean()]))
 
 
-def with_learned(clf: Classifier, learned: PreparedClassifier) -> Classifier:
+def _with_learned(clf: Classifier, learned: PreparedClassifier) -> Classifier:
     """The classifier with another's method, prior and temperature."""
     return replace(clf, method=learned.method, prior=learned.prior, temperature=learned.temperature)
 
@@ -156,11 +171,13 @@ def numpy_generator(key: Array | None) -> np.random.Generator:
 
 def learnable(clf: Classifier) -> tuple[str, ...]:
     """The names that `learn` may hold for this classifier."""
-    metric = clf.method.learnable_metric()
-    has = {
-        "radius": clf.method.radius_field,
-        "metric": metric and jax.tree.leaves(metric.no_change(num_features(clf.samples))),
-    }
+    metric = chosen_metric(clf.method)
+    update = (
+        metric.zero_update(num_features(clf.samples))
+        if isinstance(metric, LearnableMetric)
+        else None
+    )
+    has = {"radius": has_radius(clf.method), "metric": bool(jax.tree.leaves(update))}
     return tuple(name for name in _LEARNABLE if has.get(name, True))
 
 
@@ -181,12 +198,16 @@ def _checked_names(learn: str | Iterable[str], clf: Classifier) -> tuple[str, ..
 
 def _objective(
     clf: Classifier,
-    validation: Samples | tuple[ArrayLike, ArrayLike] | None,
+    validation: Samples | tuple[Rows, Labels] | None,
     loss: Loss,
     batch_size: int | None,
 ) -> Objective:
     samples = clf.samples
-    rows = leave_one_out_rows(samples) if validation is None else validation_rows(clf, validation)
+    rows = (
+        leave_one_out_rows(clf.method, samples)
+        if validation is None
+        else validation_rows(clf, validation)
+    )
     if not len(rows.labels):
         raise ValueError(
             "There is no row to tune on. Leave-one-out needs a class with two samples, and "
@@ -195,7 +216,7 @@ def _objective(
     if not callable(loss):
         raise TypeError(f"loss must be a function loss(logits, labels), got {loss!r}.")
     if batch_size is None:
-        batch_size = max(256, backend.holding(samples.points).step_pairs // len(samples.points))
+        batch_size = max(256, backend_of(samples.points).step_pairs // len(samples.points))
     batch_size = min(checks.as_count(batch_size, "batch_size"), len(rows.labels))
     logits = jax.ShapeDtypeStruct((batch_size, samples.num_classes), rows.x.dtype)
     if (
@@ -212,10 +233,10 @@ def _candidates(
     if "radius" not in learn:
         return [given]
     unit = start.typical_distance(given, probe.rows.x)
-    scanned = [start.with_radius(given, unit * multiple) for multiple in _SCANNED]
+    scanned = [start.at_radius(given, unit * multiple) for multiple in _SCANNED]
     # Multiplying cannot move a radius of 0 or infinity.
-    radius = np.asarray(given.method.get_radius())
+    radius = np.asarray(radius_of(given.method))
     return [given if np.all((radius > 0) & np.isfinite(radius)) else scanned[0], *scanned]
 
 
-_row_losses = jit()(row_losses)
+_row_losses = jit_with_promotion()(row_losses)

@@ -7,56 +7,69 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
+from optlik_jax._src.core.autodiff import with_derivatives_of, with_tangent_of
 from optlik_jax._src.core.backend import Backend
-from optlik_jax._src.core.numerics import (
-    fused_sum,
-    matmul,
-    safe_sqrt,
-    with_derivatives_of,
-    with_tangent_of,
-)
+from optlik_jax._src.core.numerics import fused_sum, matmul, safe_sqrt
 from optlik_jax._src.solvers.distances import pairwise, products
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn, Term
 
 # Where the second term of `CAPPED` stops growing. Saved models and csrc/kernel.h depend on it.
 CAP = 0.03
-# Up to this many features, differences cost less than a matrix product and its repairs.
-_FEW_FEATURES_ON_CPU, _FEW_FEATURES = 8, 32
-
-# The derivative of `jnp.abs` is 1 at 0, which would favour one side on tied features.
-_absolute = with_derivatives_of(lambda x: x * jnp.sign(x), jnp.abs)
+# Up to this many features, differences cost less than a matrix product and its repairs. The first
+# was timed, and the second comes from counts of the memory that an A100's program moves.
+_MAX_FEATURES_BY_DIFFERENCES_ON_CPU = 8
+_MAX_FEATURES_BY_DIFFERENCES = 32
+# A lower bound needs no repairs, so a product pays sooner there.
+_MAX_FEATURES_BOUNDED_BY_DIFFERENCES = 16
+# A sum of `n` terms is off by at most about `n` eps of its size. Each term has a few roundings of
+# its own, which this many more cover.
+_ROUNDINGS_IN_A_TERM = 8
 
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """A sum of one term for each feature. Its parameters are non-negative scales, `[kinds, m]`."""
+    """A distance that adds up one term for each feature. Its parameters are non-negative scales."""
 
     name: str
     term: Term = dataclasses.field(compare=False, repr=False)
 
-    def between(self, params: Array, differences: Array) -> Array:
-        """The distances for `[..., m]` differences."""
+    def of_differences(
+        self, params: Float[Array, "kinds features"], differences: Float[Array, "*batch features"]
+    ) -> Float[Array, "*batch"]:
+        """Returns the distances of pairs whose differences are written out."""
         return fused_sum(self.term(differences, params), differences.ndim - 1)
 
-    def is_product(self, params: Array, backend: Backend) -> bool:
-        """Whether `pairwise` is a matrix product."""
-        return False
-
-    def pairwise(self, params: Array, points: Array, used: Array, backend: Backend) -> DistanceFn:
-        """A function from `[Q, m]` queries to `[N, Q]` distances. Some rows may not be `used`."""
+    def pairwise(
+        self,
+        params: Float[Array, "kinds features"],
+        points: Float[Array, "rows features"],
+        used: Bool[Array, " rows"],
+        backend: Backend,
+    ) -> DistanceFn:
+        """Returns a function from queries to their distances. A row not `used` affects no other."""
         return pairwise.sum_over_features(self.term, points, params, backend)
 
     def lower_bounds(
-        self, params: Array, points: Array, centre: Array, x: Array, backend: Backend
-    ) -> Array:
-        """`[N, Q]` numbers just below the distances, or NaN, by the cheapest means."""
-        slack = 1 - 2 * (points.shape[1] + 8) * jnp.finfo(x.dtype).eps
-        return slack * self.pairwise(params, points, jnp.ones(len(points), bool), backend)(x)
+        self,
+        params: Float[Array, "kinds features"],
+        points: Float[Array, "rows features"],
+        centre: Float[Array, " features"],
+        x: Float[Array, "queries features"],
+        backend: Backend,
+    ) -> Float[Array, "rows queries"]:
+        """Returns numbers just below `of_differences`, or NaN, by the cheapest means."""
+        # Two ways of adding the same terms differ by at most twice the error of one.
+        error = (points.shape[1] + _ROUNDINGS_IN_A_TERM) * jnp.finfo(x.dtype).eps
+        distances = self.pairwise(params, points, jnp.ones(len(points), bool), backend)(x)
+        return (1 - 2 * error) * distances
 
 
-class _Largest(Form):
-    def between(self, params: Array, differences: Array) -> Array:
+class _LargestTerm(Form):
+    """A distance that is the largest of its terms, and not their sum."""
+
+    def of_differences(self, params: Array, differences: Array) -> Array:
         return self.term(differences, params).max(-1)
 
     def pairwise(self, params: Array, points: Array, used: Array, backend: Backend) -> DistanceFn:
@@ -64,61 +77,93 @@ class _Largest(Form):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Euclidean(Form):
-    """The length of a difference after `linear(params, difference)`."""
+class Euclidean(Form):
+    """The length of `linear(params, difference)`.
 
-    linear: products.Linear = dataclasses.field(compare=False, repr=False)
+    Attributes:
+        linear: scales each feature, or maps the row.
+        mixes_features: whether it is such a map, so that the distance has no term for each feature.
+    """
+
+    linear: products.LinearMap = dataclasses.field(compare=False, repr=False)
     mixes_features: bool
 
-    def between(self, params: Array, differences: Array) -> Array:
-        return _root(fused_sum(jnp.square(self.linear(params, differences)), differences.ndim - 1))
+    def uses_product(self, num_features: int, backend: Backend) -> bool:
+        """Returns whether `pairwise` is a matrix product."""
+        if self.mixes_features:
+            return True
+        if backend.is_cpu:
+            return num_features > _MAX_FEATURES_BY_DIFFERENCES_ON_CPU
+        return num_features > _MAX_FEATURES_BY_DIFFERENCES
 
-    def is_product(self, params: Array, backend: Backend) -> bool:
-        few = _FEW_FEATURES_ON_CPU if backend.is_cpu else _FEW_FEATURES
-        return self.mixes_features or params.shape[1] > few
+    def of_differences(self, params: Array, differences: Array) -> Array:
+        squares = jnp.square(self.linear(params, differences))
+        return _root(fused_sum(squares, differences.ndim - 1))
 
     def pairwise(self, params: Array, points: Array, used: Array, backend: Backend) -> DistanceFn:
-        if self.is_product(params, backend):
+        if self.uses_product(points.shape[1], backend):
             squares = products.squared_distances(self.linear, params, points, used)
         else:
-            squares = super().pairwise(params, points, used, backend)
+            squares = pairwise.sum_over_features(self.term, points, params, backend)
         return lambda x: _root(squares(x))
 
     def lower_bounds(
         self, params: Array, points: Array, centre: Array, x: Array, backend: Backend
     ) -> Array:
-        if not self.mixes_features and points.shape[1] <= 2 * _FEW_FEATURES_ON_CPU:
+        if not self.mixes_features and points.shape[1] <= _MAX_FEATURES_BOUNDED_BY_DIFFERENCES:
             return super().lower_bounds(params, points, centre, x, backend)
-        mapped, mapped_x = self.linear(params, points - centre), self.linear(params, x - centre)
-        rounding = 4 * (max(params.shape) + 8) * jnp.finfo(x.dtype).eps
 
-        def least_norms(rows: Array, mapped: Array) -> Array:
-            sizes = self.linear(jnp.abs(params), jnp.abs(rows - centre))  # Before any cancelling.
-            return (jnp.square(mapped) - rounding * jnp.square(sizes)).sum(1)
+        # |p|^2 + |x|^2 - 2 p.x is off by at most `error` times (|p| + |x|)^2, which is at most
+        # 2 (|p|^2 + |x|^2). The distance from differences is off by as much again.
+        error = (max(params.shape) + _ROUNDINGS_IN_A_TERM) * jnp.finfo(x.dtype).eps
 
-        squares = least_norms(points, mapped)[:, None] + least_norms(x, mapped_x)
-        return jnp.sqrt(jnp.maximum(squares - 2 * matmul(mapped, mapped_x.T), 0))
+        def map_and_shrink_norms(rows: Array) -> tuple[Array, Array]:
+            mapped = self.linear(params, rows - centre)
+            # The map may cancel too, so the errors are relative to the sizes before it does.
+            sizes = self.linear(jnp.abs(params), jnp.abs(rows - centre))
+            return mapped, (jnp.square(mapped) - 4 * error * jnp.square(sizes)).sum(1)
 
-
-def _root(squares: Array) -> Array:
-    """A square root with derivative 0 at 0, and where the square overflowed."""
-    varying = safe_sqrt(jnp.where(jnp.isinf(squares), 0, squares))
-    return with_tangent_of(varying, jnp.sqrt(lax.stop_gradient(squares)))
-
-
-def _capped(difference: Array, scales: Array) -> Array:
-    gap = _absolute(difference)
-    return scales[0] * gap + scales[1] * jnp.where(gap < CAP, gap, CAP)
+        mapped_points, point_norms = map_and_shrink_norms(points)
+        mapped_x, query_norms = map_and_shrink_norms(x)
+        squares = point_norms[:, None] + query_norms - 2 * matmul(mapped_points, mapped_x.T)
+        return jnp.sqrt(jnp.maximum(squares, 0))
 
 
-def _square(difference: Array, scales: Array) -> Array:
+def _root(squares: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Takes a square root whose derivative is 0 at 0, and also where the square overflowed."""
+    smooth = safe_sqrt(jnp.where(jnp.isinf(squares), 0, squares))
+    return with_tangent_of(smooth, jnp.sqrt(lax.stop_gradient(squares)))
+
+
+# The derivative of `jnp.abs` is 1 at 0, which would favour one side on tied features.
+_absolute = with_derivatives_of(reference=lambda x: x * jnp.sign(x), fast=jnp.abs)
+
+
+def _absolute_term(difference: Array, scales: Array) -> Array:
+    return scales[0] * _absolute(difference)
+
+
+def _mismatch_term(difference: Array, scales: Array) -> Array:
+    return jnp.where(difference != 0, scales[0], 0)
+
+
+def _capped_term(difference: Array, scales: Array) -> Array:
+    size = _absolute(difference)
+    return scales[0] * size + scales[1] * jnp.where(size < CAP, size, CAP)
+
+
+def _squared_term(difference: Array, scales: Array) -> Array:
     return jnp.square(scales[0] * difference)
 
 
-L1 = Form("l1", lambda difference, scales: scales[0] * _absolute(difference))
-LINF = _Largest("linf", L1.term)
-HAMMING = Form("hamming", lambda difference, scales: jnp.where(difference != 0, scales[0], 0))
-CAPPED = Form("capped", _capped)
-L2 = _Euclidean("l2", _square, lambda scales, rows: scales[0] * rows, mixes_features=False)
-# Its parameter is a `[k, m]` matrix.
-MAPPED = _Euclidean("mapped", _square, lambda factor, rows: matmul(rows, factor.T), True)
+L1 = Form("l1", _absolute_term)
+LINF = _LargestTerm("linf", _absolute_term)
+HAMMING = Form("hamming", _mismatch_term)
+CAPPED = Form("capped", _capped_term)
+L2 = Euclidean(
+    "l2", _squared_term, linear=lambda scales, rows: scales[0] * rows, mixes_features=False
+)
+# Its parameter is the matrix of the map, with a column for each feature.
+MAPPED = Euclidean(
+    "mapped", _squared_term, linear=lambda factor, rows: matmul(rows, factor.T), mixes_features=True
+)

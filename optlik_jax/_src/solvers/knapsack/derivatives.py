@@ -1,70 +1,117 @@
 """The derivatives of a cut, in plain JAX.
 
-Once it is known which rows lie below the threshold and which at it, the cut is a smooth function of
-their distances and weights alone. So nothing is differentiated through a sort or a loop.
+A small change of the inputs moves no row across the threshold, except at ties. So once it is known
+which rows lie below it and which at it, the cut is a smooth function of those rows alone:
+
+    threshold = the mean of d_j over the tied rows, weighted by constant w_j,
+    weight    = sum of w_j over the rows below,
+    cost      = sum of w_j d_j over the rows below.
+
+JAX differentiates these, and never a sort or a loop. For the value `L`, and `T_j` the mass that row
+`j` gives, the result is
+
+    dL/d budget = 1 / tau,    dL/d d_j = -T_j / tau,    dL/d w_j = max(1 - d_j / tau, 0).
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from optlik_jax._src.core.backend import Backend
-from optlik_jax._src.core.numerics import masked, nonzero
+from optlik_jax._src.core.numerics import masked, safe_divisor
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.core.tiling import map_tiles, tile_size
-from optlik_jax._src.solvers.knapsack import dense, measuring
-from optlik_jax._src.solvers.knapsack.problem import Cut, Problem, Queries, Solution
+from optlik_jax._src.core.tiling import tile_size
+from optlik_jax._src.solvers.distances.tile import Tile
+from optlik_jax._src.solvers.knapsack import dense, sort_plan
+from optlik_jax._src.solvers.knapsack.problem import (
+    Cut,
+    DistanceProblem,
+    PointProblem,
+    Problem,
+    Solution,
+    map_query_tiles,
+)
+
+# On an accelerator the backward pass holds about this many arrays for each one of the forward pass.
+_BACKWARD_ARRAYS = 4
 
 
 def smooth_cut(problem: Problem, solution: Solution, backend: Backend) -> Cut:
-    """A function with the cut's derivatives of every order, over the rows on this device.
+    """Computes the cut again from the rows on this device, with derivatives of every order.
 
-    It visits the listed rows alone. A tile in which a list is too short visits every row.
+    It visits only the listed rows if it can. A tile in which a list is too short visits every row.
     """
     solution = lax.stop_gradient(solution)
-    blocks = replace(problem.blocks, scatters=backend.scatters)
-    groups, list_length = solution.rows.shape[1:]
+    _, num_classes, list_length = solution.rows.shape
+    num_listed = num_classes * list_length
+    if isinstance(problem, DistanceProblem) or not _lists_save_work(problem, num_listed, backend):
+        return _from_every_row(problem, solution, backend)
 
-    def from_every_row(tile: tuple[Queries, Solution]) -> Cut:
-        tile_of = dense.bind(problem, blocks, backend)
-        return map_tiles(
-            lambda part: _of_tile(tile_of(part[0]), part[1]),
-            (tile[0], tile[1].cut.threshold),
-            tile_size(backend, blocks.slots.size * (1 if backend.is_cpu else 4)),
+    def on_tile(part: PointProblem, solution: Solution) -> Cut:
+        # Where everything moves, the value is 1 whatever the rows.
+        rows_matter = jnp.isfinite(solution.cut.threshold) | (solution.tied > 0)
+        num_too_short = (rows_matter & (solution.counts > list_length)).sum()
+        # The checkpoints keep each branch from writing out residuals for the other.
+        return lax.cond(
+            problem.blocks.sum_over_shards(num_too_short) > 0,
+            jax.checkpoint(lambda: _from_every_row(part, solution, backend)),
+            jax.checkpoint(lambda: _from_lists(part, solution)),
         )
 
-    is_dear = not backend.is_cpu and measuring.keeps_distances(problem, 4 * groups * list_length)
-    if problem.form is None or 2 * groups * list_length > problem.num_rows or is_dear:
-        return from_every_row((problem.queries, solution))
-
-    def on_tile(tile: tuple[Queries, Solution]) -> Cut:
-        # Where everything moves, the value is 1 whatever the rows.
-        matters = jnp.isfinite(tile[1].cut.threshold) | (tile[1].tied > 0)
-        too_short = blocks.across_shards((matters & (tile[1].counts > list_length)).sum())
-        # Checkpoints keep each branch from writing out residuals for the other.
-        ways = from_every_row, lambda tile: _of_lists(problem, *tile)
-        return lax.cond(too_short > 0, *map(jax.checkpoint, ways), tile)
-
-    size = tile_size(backend, groups * list_length * problem.queries.x.shape[1])
-    return map_tiles(on_tile, (problem.queries, solution), size)
+    size = tile_size(backend, num_listed * problem.points.shape[1])
+    return map_query_tiles(on_tile, problem, size, solution)
 
 
-def _of_lists(problem: Problem, queries: Queries, solution: Solution) -> Cut:
-    assert problem.form and problem.points is not None and problem.params is not None
-    assert problem.weights is not None
-    used, threshold = solution.rows >= 0, solution.cut.threshold[..., None]
-    below, tied = solution.distances < threshold, used & (solution.distances == threshold)
-    rows, weights = jnp.maximum(solution.rows, 0), problem.weights
-    differences = jnp.where(used[..., None], problem.points[rows] - queries.x[:, None, None], 0)
-    distances = problem.form.between(problem.params, differences)
-    shares = lax.stop_gradient(weights[rows] * tied / nonzero(solution.tied)[..., None])
-    moved = weights[rows] * below
-    return Cut((shares * distances).sum(-1), moved.sum(-1), (moved * distances).sum(-1))
+def _lists_save_work(problem: PointProblem, num_listed: int, backend: Backend) -> bool:
+    """Returns whether gathering this many rows for each query beats measuring them all."""
+    if 2 * num_listed > problem.num_rows:
+        return False
+    return backend.is_cpu or not sort_plan.table_is_cheaper(problem, _BACKWARD_ARRAYS * num_listed)
 
 
-def _of_tile(tile: dense.Tile, threshold: Array) -> Cut:
+def _from_lists(problem: PointProblem, solution: Solution) -> Cut:
+    is_listed = solution.rows >= 0
+    threshold = solution.cut.threshold[..., None]
+    is_below = solution.distances < threshold
+    is_tied = is_listed & (solution.distances == threshold)
+
+    rows = jnp.maximum(solution.rows, 0)
+    differences = problem.points[rows] - problem.queries[:, None, None]
+    differences = jnp.where(is_listed[..., None], differences, 0)
+    distances = problem.form.of_differences(problem.params, differences)
+
+    weights = problem.weights[rows]
+    tied_shares = lax.stop_gradient(weights * is_tied / safe_divisor(solution.tied)[..., None])
+    moved = weights * is_below
+    return Cut(
+        threshold=(tied_shares * distances).sum(-1),
+        weight=moved.sum(-1),
+        cost=(moved * distances).sum(-1),
+    )
+
+
+def _from_every_row(problem: Problem, solution: Solution, backend: Backend) -> Cut:
+    blocks = replace(problem.blocks, use_scatter=backend.use_scatter)
+    measure = dense.bind(problem, blocks, backend)
+    num_arrays = 1 if backend.is_cpu else _BACKWARD_ARRAYS
+    return map_query_tiles(
+        lambda part, threshold: _from_tile(measure(part), threshold),
+        problem,
+        tile_size(backend, num_arrays * blocks.slots.size),
+        solution.cut.threshold,
+    )
+
+
+def _from_tile(tile: Tile, threshold: Float[Array, "queries classes"]) -> Cut:
     distances, weights, blocks = tile
-    below, tied = dense.classify(tile, threshold.T)
-    own_sum, fixed = replace(blocks, axis=()).sum, lax.stop_gradient(weights)
-    at = own_sum(fixed * masked(distances, tied)) / nonzero(blocks.sum(fixed * tied))
-    return Cut(at.T, own_sum(weights * below).T, own_sum(weights * masked(distances, below)).T)
+    is_below, is_tied = dense.classify(tile, threshold.T)
+    # The caller adds up the devices' parts. Only the tied weight, a constant, is of all of them.
+    sum_here = replace(blocks, mesh_axes=()).sum
+    constant_weights = lax.stop_gradient(weights)
+    tied_weight = safe_divisor(blocks.sum(constant_weights * is_tied))
+    return Cut(
+        threshold=(sum_here(constant_weights * masked(distances, is_tied)) / tied_weight).T,
+        weight=sum_here(weights * is_below).T,
+        cost=sum_here(weights * masked(distances, is_below)).T,
+    )

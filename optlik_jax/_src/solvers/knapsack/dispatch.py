@@ -1,132 +1,228 @@
-"""The seam between a problem and its solvers, which are chosen when the program is lowered."""
+"""Hands a problem to its solver, which is chosen only when the program is lowered.
 
-from collections.abc import Sequence
-from typing import Any
+Solving is one `Operation`, so it brings its own rules for derivatives and for `vmap`.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import get_args
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from optlik_jax._src.core.backend import ACCELERATOR, Backend
 from optlik_jax._src.core.blocks import Blocks
-from optlik_jax._src.core.primitive import Arrays, Operation, linear, shapes_of
+from optlik_jax._src.core.primitive import (
+    Arrays,
+    MappedAxes,
+    Operation,
+    OptionalArrays,
+    apply_linear_map,
+    shapes_of,
+)
 from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.solvers.distances.forms import Form
-from optlik_jax._src.solvers.knapsack import derivatives, library, native, search, sort
-from optlik_jax._src.solvers.knapsack.problem import Cut, Index, Problem, Solution, solution_shapes
+from optlik_jax._src.solvers.knapsack import bisection, derivatives, library, native, sharded, sort
+from optlik_jax._src.solvers.knapsack.problem import (
+    Cut,
+    Index,
+    Listing,
+    PointProblem,
+    Problem,
+    Solution,
+    Solver,
+    solution_from_leaves,
+    solution_shapes,
+)
 
-SOLVERS = ("auto", "native", "sort", "search")
-# The backward pass keeps lists of at most this many rows, and of this many in all.
-_LONGEST_LIST, _LISTED_ROWS = 128, 3 * 2**21
+SOLVERS: tuple[Solver, ...] = get_args(Solver)
+# The backward pass keeps lists of at most this many rows. More seldom move at a useful radius.
+_MAX_LIST_LENGTH = 128
+# It keeps this many rows in all the lists together, which is 48 MiB with their distances.
+_MAX_LISTED_ROWS = 3 * 2**21
+_NO_LISTS = Listing()
 
 
-def chosen_solver(solver: str, backend: Backend) -> str:
-    """The solver that runs. Where the kernel cannot, `"native"` is `"auto"`."""
-    if solver in ("sort", "search"):
+def chosen_solver(solver: Solver, backend: Backend) -> Solver:
+    """Returns the solver that runs. Where the kernel cannot run, `"native"` is like `"auto"`."""
+    if solver not in ("auto", "native"):
         return solver
     if backend.has_custom_calls and library.is_available():
         return "native"
     return "search" if backend.is_cpu else "sort"
 
 
+def may_use_kernel(solver: Solver, backend: Backend | None = None) -> bool:
+    """Returns whether this choice leads to the compiled kernel on a back end, or else on some."""
+    if backend is None:
+        return solver in ("auto", "native")
+    return chosen_solver(solver, backend) == "native"
+
+
 def build_index(
-    form: Form, points: Array, params: Array, weights: Array, blocks: Blocks, tree: bool
+    form: Form,
+    points: Float[Array, "rows features"],
+    params: Float[Array, "kinds features"],
+    weights: Float[Array, " rows"],
+    blocks: Blocks,
+    with_tree: bool,
 ) -> Index:
-    """The kernel's index, with no derivative. For other solvers it is zeros, which XLA drops."""
+    """Builds the kernel's index, with no derivative. Elsewhere it is zeros, which XLA drops."""
     arrays, structure = jax.tree.flatten(lax.stop_gradient((points, params, weights, blocks)))
-    shapes: Any = native.index_shapes(form, points, params, blocks, tree)
+    shapes = native.index_shapes(form, points, params, blocks, with_tree)
 
     def run(backend: Backend, arrays: Arrays) -> Arrays:
         if chosen_solver("auto", backend) != "native":
             return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
         points, params, weights, blocks = jax.tree.unflatten(structure, arrays)
-        return native.build_index(form, points, params, weights, blocks, tree)
+        return native.build_index(form, points, params, weights, blocks, with_tree)
 
-    parts: Any = [a if a.size else None for a in Operation("build_index", run, shapes)(arrays)]
-    return Index(*parts)  # Checkpoint libraries refuse empty arrays.
+    slots, panels, *optional = Operation(name="build_index", run=run, results=shapes)(arrays)
+    # Checkpoint libraries refuse empty arrays.
+    boxes, centre, mapped = (array if array.size else None for array in optional)
+    return Index(slots, panels, boxes, centre, mapped)
 
 
-def solve(problem: Problem, list_length: int = 0) -> Solution:
-    """Solves with lists of `list_length` rows. The cut has derivatives, and the rest has none."""
+def solve(problem: Problem, listing: Listing = _NO_LISTS) -> Solution:
+    """Solves a problem. The cut has derivatives, and the rest of the solution has none."""
     if problem.solver == "native":
         library.require()
-    budget = lax.stop_gradient(problem.queries.budget)
-    problem = replace(problem, queries=problem.queries._replace(budget=budget))
-    arrays, structure = jax.tree.flatten(problem)
-    shapes, result = jax.tree.flatten(solution_shapes(problem, list_length))
-    if budget.size == 0:
-        return jax.tree.unflatten(result, [jnp.zeros(s.shape, s.dtype) for s in shapes])
+    shapes = solution_shapes(problem, listing)
+    if problem.budget.size == 0:
+        return solution_from_leaves(*(jnp.zeros(shape.shape, shape.dtype) for shape in shapes))
 
-    def rebuilt(leaves: Arrays) -> Problem:
-        return jax.tree.unflatten(structure, leaves)
+    # A small change of the budget leaves the cut where it is.
+    problem = replace(_with_index(problem), budget=lax.stop_gradient(problem.budget))
+    arrays, structure = jax.tree.flatten(problem)
+    as_problem = functools.partial(jax.tree.unflatten, structure)
 
     def run(backend: Backend, arrays: Arrays) -> Arrays:
-        problem = rebuilt(arrays)
-        solver = chosen_solver(problem.solver, backend)
-        if solver == "search":
-            return jax.tree.leaves(search.solve(problem, list_length, backend))
-        return jax.tree.leaves((native if solver == "native" else sort).solve(problem, list_length))
+        return jax.tree.leaves(_run_solver(as_problem(arrays), listing, backend))
 
-    def jvp(arrays: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
-        solution, change = _jvp(rebuilt(arrays), rebuilt(tangents), list_length)
-        return jax.tree.leaves(solution), [*change, *[None] * (len(shapes) - len(change))]
+    def jvp(arrays: Arrays, tangents: OptionalArrays) -> tuple[Arrays, OptionalArrays]:
+        solution, cut_tangent = _solve_jvp(as_problem(arrays), as_problem(tangents), listing)
+        others = [None] * (len(shapes) - len(cut_tangent))
+        return jax.tree.leaves(solution), [*cut_tangent, *others]
 
-    def fold(arrays: Arrays, axes: Sequence[int | None]) -> Arrays | None:
-        return _as_more_queries(rebuilt(arrays), rebuilt(axes), list_length)
+    def batching_rule(arrays: Arrays, axes: MappedAxes) -> Arrays | None:
+        return _solve_as_more_queries(as_problem(arrays), as_problem(axes), listing)
 
-    return jax.tree.unflatten(result, Operation("knapsack", run, shapes, jvp, fold=fold)(arrays))
+    operation = Operation(
+        name="knapsack", run=run, results=shapes, jvp=jvp, batching_rule=batching_rule
+    )
+    return solution_from_leaves(*operation(arrays))
 
 
-def _as_more_queries(problem: Problem, axes: Any, list_length: int) -> Arrays | None:
-    """A batch in which only the queries differ is one larger problem."""
-    if jax.tree.leaves(replace(axes, queries=None)):
+def _with_index(problem: Problem) -> Problem:
+    """Adds the kernel's index if it may be needed, so that both passes share one."""
+    if not isinstance(problem, PointProblem):
+        return problem
+    if problem.index is not None or not may_use_kernel(problem.solver):
+        return problem
+    index = build_index(
+        problem.form, problem.points, problem.params, problem.weights, problem.blocks, False
+    )
+    return replace(problem, index=index)
+
+
+def _run_solver(problem: Problem, listing: Listing, backend: Backend) -> Solution:
+    solver = chosen_solver(problem.solver, backend)
+    if solver == "search":
+        return bisection.solve(problem, listing, backend)
+    if solver == "sort":
+        return sort.solve(problem, listing).solution
+    if problem.blocks.mesh_axes:
+        return sharded.solve_on_kernel(problem, listing)
+    return native.solve(problem, listing)
+
+
+def _solve_as_more_queries(problem: Problem, axes: Problem, listing: Listing) -> Arrays | None:
+    """Solves a batch in which only the queries differ as one larger problem, or returns None.
+
+    Args:
+        problem: has a leading batch axis on some of its leaves.
+        axes: has 0 in place of those leaves, and None in place of the others.
+        listing: the lists to return.
+    """
+    if jax.tree.leaves(replace(axes, **dict.fromkeys(problem.per_query))):
         return None
-    given = zip(problem.queries, axes.queries, strict=True)
-    pairs = [(array, axis) for array, axis in given if array is not None]
-    batch = next(array.shape[:2] for array, axis in pairs if axis is not None)
+    mapped = [name for name in problem.per_query if getattr(axes, name) is not None]
+    batch_size, num_queries = getattr(problem, mapped[0]).shape[:2]
 
-    def joined(array: Array, axis: int | None) -> Array:
-        rest = array.shape[1 if axis is None else 2 :]
-        return jnp.broadcast_to(array, batch + rest).reshape(batch[0] * batch[1], *rest)
+    def joined(name: str) -> Array:
+        array = getattr(problem, name)
+        if name not in mapped:
+            array = jnp.broadcast_to(array, (batch_size, *array.shape))
+        return array.reshape(batch_size * num_queries, *array.shape[2:])
 
-    queries = type(problem.queries)(*(joined(*pair) for pair in pairs))
-    solution = solve(replace(problem, queries=queries), list_length)
-    return [array.reshape(batch + array.shape[1:]) for array in jax.tree.leaves(solution)]
+    larger = replace(problem, **{name: joined(name) for name in problem.per_query})
+    results = jax.tree.leaves(solve(larger, listing))
+    return [result.reshape(batch_size, num_queries, *result.shape[1:]) for result in results]
 
 
-def _jvp(problem: Problem, tangents: Problem, list_length: int) -> tuple[Solution, Cut]:
-    changes = {name: t for name, t in tangents.variables().items() if t is not None}
-    names, (count, groups) = list(changes), problem.queries.budget.shape
-    if not problem.weightless and {"weights", "own_weights"} & set(names):
-        problem = replace(problem, weightless=True)
-    wanted = min(_LONGEST_LIST, _LISTED_ROWS // (count * groups), -(-problem.num_rows // groups))
-    solution = solve(problem, max(list_length, wanted if problem.form else 0, 1))
+def _solve_jvp(problem: Problem, tangents: Problem, listing: Listing) -> tuple[Solution, Cut]:
+    """Returns the solution and the tangent of its cut. A leaf of `tangents` is None for zero.
+
+    The tangent is a linear map of its own, whose transpose may again be the compiled kernel.
+    """
+    names = [name for name in problem.variables if getattr(tangents, name) is not None]
+    longer_listing = dataclasses.replace(
+        listing,
+        length=max(listing.length, _list_length_for_derivatives(problem)),
+        weightless=listing.weightless or "weights" in names,
+    )
+    solution = solve(problem, longer_listing)
     fixed, structure = jax.tree.flatten((problem, solution))
 
-    def bound(backend: Backend, fixed: Arrays) -> tuple[Any, list[Array]]:
+    def push_forward(backend: Backend, fixed: Arrays, tangents: Arrays) -> Arrays:
         problem, solution = jax.tree.unflatten(structure, fixed)
-        backend = ACCELERATOR if problem.solver == "sort" else backend
+        cut, variables = _cut_as_function(problem, solution, names, backend)
+        return jax.jvp(cut, variables, list(tangents))[1]
 
-        def cut(*variables: Array) -> list[Array]:
-            changed = problem.with_variables(dict(zip(names, variables, strict=True)))
-            return list(derivatives.smooth_cut(changed, solution, backend))
-
-        return cut, [problem.variables()[name] for name in names]
-
-    def push_forward(backend: Backend, fixed: Arrays, changes: Arrays) -> Arrays:
-        cut, variables = bound(backend, fixed)
-        return jax.jvp(cut, variables, list(changes))[1]
-
-    def pull_back(backend: Backend, fixed: Arrays, to_cut: Arrays) -> Arrays:
+    def pull_back(backend: Backend, fixed: Arrays, cotangents: Arrays) -> Arrays:
         problem, solution = jax.tree.unflatten(structure, fixed)
-        on_kernel = chosen_solver(problem.solver, backend) == "native"
-        if on_kernel and problem.form is not None and not problem.blocks.axis:
-            return native.pull_back(problem, solution, Cut(*to_cut), names)
-        cut, variables = bound(backend, fixed)
-        return jax.vjp(cut, *variables)[1](list(to_cut))
+        is_on_kernel = chosen_solver(problem.solver, backend) == "native"
+        if is_on_kernel and isinstance(problem, PointProblem) and not problem.blocks.mesh_axes:
+            return native.pull_back(problem, longer_listing, solution, Cut(*cotangents), names)
+        cut, variables = _cut_as_function(problem, solution, names, backend)
+        return jax.vjp(cut, *variables)[1](list(cotangents))
 
-    shapes, inputs = shapes_of(solution.cut), list(changes.values())
-    change = linear("knapsack_derivative", push_forward, pull_back, fixed, inputs, shapes)
-    rows, distances = solution.rows[..., :list_length], solution.distances[..., :list_length]
-    solution = solution._replace(rows=rows, distances=distances)
-    return solution, Cut(*map(problem.blocks.across_shards, change))
+    cut_tangent = apply_linear_map(
+        "knapsack_derivative",
+        forward=push_forward,
+        backward=pull_back,
+        fixed=fixed,
+        inputs=[getattr(tangents, name) for name in names],
+        results=shapes_of(solution.cut),
+    )
+    solution = solution._replace(
+        rows=solution.rows[..., : listing.length],
+        distances=solution.distances[..., : listing.length],
+    )
+    return solution, Cut(*map(problem.blocks.sum_over_shards, cut_tangent))
+
+
+def _list_length_for_derivatives(problem: Problem) -> int:
+    """Returns at least 1, since solvers report the tied weight only beside lists."""
+    if not isinstance(problem, PointProblem):
+        return 1
+    average_class = ceil_div(problem.num_rows, problem.blocks.num_classes)
+    return max(min(_MAX_LIST_LENGTH, _MAX_LISTED_ROWS // problem.budget.size, average_class), 1)
+
+
+def _cut_as_function(
+    problem: Problem, solution: Solution, names: list[str], backend: Backend
+) -> tuple[Callable[..., list[Array]], list[Array]]:
+    """Returns the cut as a smooth function of the named fields, and those fields."""
+    if problem.solver == "sort":  # It is an accelerator's program on any platform.
+        backend = ACCELERATOR
+
+    def cut(*variables: Array) -> list[Array]:
+        changed = replace(problem, **dict(zip(names, variables, strict=True)))
+        return list(derivatives.smooth_cut(changed, solution, backend))
+
+    return cut, [getattr(problem, name) for name in names]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 
+# The package that holds the libraries, and the name under which XLA knows the kernel.
 TARGET = "optlik_jax_kernel"
 # What `optlik_interface` in csrc/ffi.cc returns.
 _INTERFACE = 1
@@ -27,27 +28,24 @@ class Status(NamedTuple):
 
 @functools.cache
 def load() -> Status:
-    """Registers the kernel with XLA, once."""
-    wanted = os.environ.get(_OVERRIDE)
-    if wanted == "none":
+    """Registers the kernel with XLA, once, and says how that went."""
+    requested = os.environ.get(_OVERRIDE)
+    if requested == "none":
         return Status(None, f"{_OVERRIDE}=none turns it off")
-    spec = importlib.util.find_spec(TARGET)
-    folders = [Path(f) for f in (spec and spec.submodule_search_locations) or []]
-    folder = next((f for f in folders if (f / "libbaseline.so").exists()), None)
+    folder = _find_folder()
     if folder is None:
         return Status(None, "it was not built when optlik_jax was installed")
+
     try:
+        # Every CPU runs the baseline library, which says what else this one runs.
         baseline = ctypes.CDLL(str(folder / "libbaseline.so"))
         if baseline.optlik_interface() != _INTERFACE:
             return Status(None, "it was built for another release of optlik_jax")
-        baseline.optlik_instruction_sets.restype = ctypes.c_char_p
-        runs = baseline.optlik_instruction_sets().decode().split()
-        if wanted and wanted not in runs:
-            raise ValueError(f"{_OVERRIDE} is {wanted!r}, but this CPU runs {runs}, or 'none'.")
-        name = wanted or runs[0]
-        handler = ctypes.CDLL(str(folder / f"lib{name}.so")).optlik_handler
+        instruction_set = _choose_instruction_set(baseline, requested)
+        handler = ctypes.CDLL(str(folder / f"lib{instruction_set}.so")).optlik_handler
     except OSError as error:
         return Status(None, f"it does not load ({error})")
+
     try:
         # Before the back end starts, a registration only waits, and a refusal then stops the start.
         jax.devices("cpu")
@@ -59,11 +57,12 @@ def load() -> Status:
         )
         warnings.warn(f"optlik_jax runs without its CPU kernel, since {reason}.", stacklevel=2)
         return Status(None, reason)
-    return Status("neon" if platform.machine() in ("aarch64", "arm64") else name)
+    # On Arm, the baseline is NEON.
+    return Status("neon" if platform.machine() in ("aarch64", "arm64") else instruction_set)
 
 
 def is_available() -> bool:
-    """Whether programs for a CPU can call the kernel."""
+    """Returns whether programs for a CPU can call the kernel."""
     return load().instruction_set is not None
 
 
@@ -74,3 +73,23 @@ def require() -> None:
             f"solver='native' needs the compiled kernel, but {load().reason}. Building it needs a "
             "C++ compiler (GCC or Clang): install one and reinstall, or use solver='auto'."
         )
+
+
+def _find_folder() -> Path | None:
+    spec = importlib.util.find_spec(TARGET)
+    if spec is None or spec.submodule_search_locations is None:
+        return None
+    for location in spec.submodule_search_locations:
+        if Path(location, "libbaseline.so").exists():
+            return Path(location)
+    return None
+
+
+def _choose_instruction_set(baseline: ctypes.CDLL, requested: str | None) -> str:
+    baseline.optlik_instruction_sets.restype = ctypes.c_char_p
+    supported = baseline.optlik_instruction_sets().decode().split()  # The best comes first.
+    if not requested:
+        return supported[0]
+    if requested not in supported:
+        raise ValueError(f"{_OVERRIDE} is {requested!r}, but this CPU runs {supported}, or 'none'.")
+    return requested

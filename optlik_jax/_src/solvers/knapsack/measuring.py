@@ -1,143 +1,197 @@
 """Where the sort solver's distances come from: twice from the rows, or once from a table.
 
-Short lists from long classes are measured again from their rows, so no distance has to be kept.
-When the lists hold much of the data, that would double the work, so a tile's distances are kept.
+The solver first wants the least distance in each block, and then all the distances in the blocks
+that it chooses. Short lists from long classes are measured again from their rows, so no distance
+is kept. When the lists hold much of the data, that would double the work, so there is a table.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Protocol, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Shaped
 
 from optlik_jax._src.core.backend import ACCELERATOR
-from optlik_jax._src.core.blocks import BLOCK
+from optlik_jax._src.core.blocks import BLOCK_SIZE
 from optlik_jax._src.core.numerics import matmul
-from optlik_jax._src.solvers.distances import products
+from optlik_jax._src.core.tiling import map_chunks
+from optlik_jax._src.solvers.distances import forms, products
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn, central_point
 from optlik_jax._src.solvers.knapsack import dense
-from optlik_jax._src.solvers.knapsack.problem import Problem
+from optlik_jax._src.solvers.knapsack.problem import DistanceProblem, PointProblem, Problem
 
-# `[Q, B]` blocks for each query, or None for every block in order.
-Chosen: TypeAlias = Array | None
+# Some blocks for each query, or None for every block in order.
+ChosenBlocks: TypeAlias = Int[Array, "queries chosen"] | None
+# The distances in those blocks, and for which queries they are exact.
+Measured: TypeAlias = tuple[Float[Array, "queries chosen block_size"], Bool[Array, " #queries"]]
 
-# Measuring again may gather this many numbers for each pair of a matrix product, or repeat this
-# share of the pairs of another form.
-_GATHERED_NUMBERS, _REPEATED_SHARE = 24, 1 / 4
 # The blocks with near copies that one query's lists may hold. With more, the lists are not used.
-_MOST_REPAIRS = 32
+_MAX_REPAIRS = 32
 
 
-class Measure(NamedTuple):
-    """The distances from one tile of queries to rows in blocks.
+class DistanceSource(Protocol):
+    """The distances from one tile of queries to rows in blocks."""
 
-    Attributes:
-        least: takes which slots count, `[1 or Q, blocks, BLOCK]`, and gives `[Q, blocks]` numbers
-            at or below their distances: 0 for NaN, and infinity if none counts.
-        exact: gives the `[Q, B, BLOCK]` distances of chosen blocks, and for which queries it could.
-    """
+    def block_minima(
+        self, counted: Bool[Array, "#queries blocks block_size"]
+    ) -> Float[Array, "queries blocks"]:
+        """Returns a number at or below the counted distances in each block.
 
-    least: Callable[[Array], Array]
-    exact: Callable[[Chosen], tuple[Array, Array | bool]]
+        It is 0 if one of them is NaN, and infinity if none counts.
+        """
 
-
-def keeps_distances(problem: Problem, listed: int) -> bool:
-    """Whether lists of this many rows in all, for each query, are read from a table."""
-    if problem.form is None or problem.params is None:
-        return False
-    if problem.form.is_product(problem.params, ACCELERATOR):
-        return listed * max(problem.params.shape) > _GATHERED_NUMBERS * problem.num_rows
-    return listed > _REPEATED_SHARE * problem.num_rows
+    def in_blocks(self, chosen: ChosenBlocks) -> Measured:
+        """Returns the distances in some blocks."""
 
 
-def bind(problem: Problem, rows: Array, keep: bool) -> Callable[[Array], Measure]:
-    """Does what all tiles share for `[blocks, BLOCK]` rows, and returns a function of their `x`."""
-    form: Any = problem.form
-    points, params, weights = problem.points, problem.params, problem.weights
-    if form is None:
-        return lambda distances: _from_table(distances[:, rows])
-    assert points is not None and params is not None and weights is not None
-
-    def from_differences(x: Array, chosen: Chosen) -> Array:
-        return form.between(params, points[of_blocks(rows[None], chosen)] - x[:, None, None])
-
-    def from_rows(centre: Array, x: Array) -> Measure:
-        def of_chunk(rows: Array, counted: Array) -> Array:
-            bounds = form.lower_bounds(params, points[rows.ravel()], centre, x, ACCELERATOR)
-            bounds = jnp.where(bounds > 0, bounds, 0).reshape(*rows.shape, -1)
-            return jnp.where(counted[..., None], bounds, jnp.inf).min(1)
-
-        def least(counted: Array) -> Array:
-            width = len(x) + 2 * x.shape[1]
-            return dense.over_chunks(of_chunk, (rows, counted[0]), width, ACCELERATOR).T
-
-        return Measure(least, lambda chosen: (from_differences(x, chosen), True))
-
-    def tabulated(bind_rows: Callable[[Array, Array], DistanceFn]) -> Callable[[Array], Array]:
-        table = dense.bind_in_chunks(bind_rows, points, rows, weights[rows] > 0, ACCELERATOR)
-        return lambda x: table(x).T.reshape(len(x), *rows.shape)
-
-    if not keep:
-        return functools.partial(from_rows, central_point(points, weights > 0))
-    if not form.is_product(params, ACCELERATOR):
-        distances = tabulated(functools.partial(form.pairwise, params, backend=ACCELERATOR))
-        return lambda x: _from_table(distances(x))
-
-    def factors(rows: Array, are_queries: bool) -> Array:
-        return products.factors(form.linear(params, rows - centre), are_queries)
-
-    def bind_product(points: Array, _: Array) -> DistanceFn:
-        of_points = factors(points, are_queries=False)
-        # In this order the product writes each query's results side by side.
-        return lambda of_queries: matmul(of_queries, of_points.T).T
-
-    centre = products.rough_mean(points, weights > 0)
-    squares = tabulated(bind_product)
-
-    def from_product(x: Array) -> Measure:
-        of_queries = factors(x, are_queries=True)
-        norms, exact = of_queries[:, -1], functools.partial(from_differences, x)
-        return _from_estimates(squares(of_queries), norms[:, None], exact)
-
-    return from_product
+def bind(
+    problem: Problem, rows: Int[Array, "blocks block_size"], keep_distances: bool
+) -> Callable[..., DistanceSource]:
+    """Does what all tiles share, and returns a function from a part of a problem to its source."""
+    if isinstance(problem, DistanceProblem):
+        return lambda part: _Table(part.distances[:, rows])
+    if not keep_distances:
+        centre = central_point(problem.points, problem.weights > 0)
+        return lambda part: _Rows(part, rows, centre)
+    form = problem.form
+    if isinstance(form, forms.Euclidean) and form.uses_product(
+        problem.points.shape[1], ACCELERATOR
+    ):
+        return _bind_estimates(problem, form, rows)
+    bind_points = functools.partial(form.pairwise, problem.params, backend=ACCELERATOR)
+    table_for = _bind_table(bind_points, problem, rows)
+    return lambda part: _Table(table_for(part.queries))
 
 
-def of_blocks(table: Array, chosen: Chosen) -> Array:
-    """The chosen blocks of a `[1 or Q, blocks, BLOCK]` table."""
+def take_blocks(
+    table: Shaped[Array, "#queries blocks block_size"], chosen: ChosenBlocks
+) -> Shaped[Array, "#queries chosen block_size"]:
+    """Returns each query's chosen blocks of a table."""
     if chosen is None:
         return table
     return jnp.take_along_axis(table, chosen[..., None], 1, mode="clip")
 
 
-def _from_table(distances: Array) -> Measure:
-    def least(counted: Array) -> Array:
-        return jnp.where(distances > 0, distances, 0).min(-1, where=counted, initial=jnp.inf)
+@dataclasses.dataclass(frozen=True)
+class _Table:
+    """Exact distances that are kept in memory."""
 
-    return Measure(least, lambda chosen: (of_blocks(distances, chosen), True))
+    distances: Float[Array, "queries blocks block_size"]
+
+    def block_minima(self, counted: Array) -> Array:
+        return _nan_to_zero(self.distances).min(-1, where=counted, initial=jnp.inf)
+
+    def in_blocks(self, chosen: ChosenBlocks) -> Measured:
+        return take_blocks(self.distances, chosen), jnp.ones(1, bool)
 
 
-def _from_estimates(squares: Array, norms: Array, exact: Callable[[Array], Array]) -> Measure:
-    def least_square(squares: Array, counted: Array | None = None) -> Array:
-        """Or 0, if the product cannot be trusted for some row of the block."""
-        least = jnp.where(squares < jnp.inf, squares, 0).min(-1, where=counted, initial=jnp.inf)
-        return jnp.where(least > products.TRUSTED_SHARE * norms, least, 0)
+@dataclasses.dataclass(frozen=True)
+class _Rows:
+    """Distances that are bounded from the rows, and measured again where they are wanted."""
 
-    def repaired(chosen: Chosen) -> tuple[Array, Array]:
-        suspect = least_square(of_blocks(squares, chosen)) == 0
-        ranks, most = jnp.cumsum(suspect, 1, dtype=jnp.int32), min(_MOST_REPAIRS, suspect.shape[1])
+    problem: PointProblem
+    rows: Int[Array, "blocks block_size"]
+    centre: Float[Array, " features"]
 
-        def measure_next(step: Array, patches: Array) -> Array:
-            place = (ranks <= step).sum(1, keepdims=True, dtype=jnp.int32)
-            block = place if chosen is None else jnp.take_along_axis(chosen, place, 1, mode="clip")
-            return lax.dynamic_update_slice_in_dim(patches, exact(block), step, 1)
+    def block_minima(self, counted: Array) -> Array:
+        problem = self.problem
+        num_queries, num_features = problem.queries.shape
 
-        patches = jnp.zeros((len(squares), most, BLOCK), squares.dtype)
-        patches = lax.fori_loop(0, jnp.minimum(ranks[:, -1].max(), most), measure_next, patches)
+        def of_chunk(chunk: tuple[Array, Array]) -> Array:
+            rows, counted = chunk
+            points = problem.points[rows.ravel()]
+            bounds = problem.form.lower_bounds(
+                problem.params, points, self.centre, problem.queries, ACCELERATOR
+            )
+            bounds = _nan_to_zero(bounds).reshape(*rows.shape, num_queries)
+            return jnp.where(counted[..., None], bounds, jnp.inf).min(1)
+
+        # A row needs its bounds, a copy of its point, and a centred copy.
+        elements = self.rows.size * (num_queries + 2 * num_features)
+        num_chunks = dense.count_chunks(elements, ACCELERATOR)
+        return map_chunks(of_chunk, (self.rows, counted[0]), num_chunks).T
+
+    def in_blocks(self, chosen: ChosenBlocks) -> Measured:
+        return _from_differences(self.problem, self.rows, chosen), jnp.ones(1, bool)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Estimates:
+    """Squared distances from a matrix product, of which those of near copies are measured again."""
+
+    problem: PointProblem
+    rows: Int[Array, "blocks block_size"]
+    squares: Float[Array, "queries blocks block_size"]
+    query_norms: Float[Array, "queries 1"]
+
+    def block_minima(self, counted: Array) -> Array:
+        return jnp.sqrt(self._least_trusted(self.squares, counted))
+
+    def in_blocks(self, chosen: ChosenBlocks) -> Measured:
+        is_suspect = self._least_trusted(take_blocks(self.squares, chosen)) == 0
+        ranks = jnp.cumsum(is_suspect, 1, dtype=jnp.int32)
+        max_repairs = min(_MAX_REPAIRS, is_suspect.shape[1])
+
+        def measure_again(step: Array, position: Array, repairs: Array) -> Array:
+            block = position[:, None]
+            if chosen is not None:
+                block = jnp.take_along_axis(chosen, block, 1, mode="clip")
+            exact = _from_differences(self.problem, self.rows, block)
+            return lax.dynamic_update_slice_in_dim(repairs, exact, step, 1)
+
+        repairs = jnp.zeros((len(ranks), max_repairs, BLOCK_SIZE), self.squares.dtype)
+        repairs = products.visit_suspect_blocks(measure_again, repairs, ranks, max_repairs)
+
         # The barrier has the table read again, which is cheaper than a copy of the lists.
-        table, patches = lax.optimization_barrier((squares, patches))
-        estimates = jnp.sqrt(jnp.abs(of_blocks(table, chosen)))
-        found = jnp.where(suspect[..., None], of_blocks(patches, ranks - 1), estimates)
-        return found, ranks[:, -1] <= most
+        squares, repairs = lax.optimization_barrier((self.squares, repairs))
+        estimates = jnp.sqrt(jnp.abs(take_blocks(squares, chosen)))
+        distances = jnp.where(is_suspect[..., None], take_blocks(repairs, ranks - 1), estimates)
+        return distances, ranks[:, -1] <= max_repairs
 
-    return Measure(lambda counted: jnp.sqrt(least_square(squares, counted)), repaired)
+    def _least_trusted(self, squares: Array, counted: Array | None = None) -> Array:
+        """Returns each block's least square, or 0 if the product cannot be trusted for some row."""
+        least = jnp.where(squares < jnp.inf, squares, 0).min(-1, where=counted, initial=jnp.inf)
+        return jnp.where(least > products.TRUSTED_SHARE * self.query_norms, least, 0)
+
+
+def _bind_estimates(
+    problem: PointProblem, form: forms.Euclidean, rows: Int[Array, "blocks block_size"]
+) -> Callable[[PointProblem], _Estimates]:
+    centre = products.rough_mean(problem.points, problem.weights > 0)
+
+    def bind_product(points: Array, used: Array) -> DistanceFn:
+        point_factors = products.point_factors(form.linear(problem.params, points - centre))
+        # In this order the product writes each query's results side by side.
+        return lambda query_factors: matmul(query_factors, point_factors.T).T
+
+    squares_for = _bind_table(bind_product, problem, rows)
+
+    def estimate(part: PointProblem) -> _Estimates:
+        query_factors = products.query_factors(form.linear(problem.params, part.queries - centre))
+        return _Estimates(part, rows, squares_for(query_factors), query_norms=query_factors[:, -1:])
+
+    return estimate
+
+
+def _bind_table(
+    bind_points: Callable[[Array, Array], DistanceFn],
+    problem: PointProblem,
+    rows: Int[Array, "blocks block_size"],
+) -> Callable[[Array], Float[Array, "queries blocks block_size"]]:
+    used = problem.weights[rows] > 0
+    to_slots = dense.bind_in_chunks(bind_points, problem.points, rows, used, ACCELERATOR)
+    return lambda x: to_slots(x).T.reshape(len(x), *rows.shape)
+
+
+def _from_differences(
+    problem: PointProblem, rows: Int[Array, "blocks block_size"], chosen: ChosenBlocks
+) -> Float[Array, "queries chosen block_size"]:
+    points = problem.points[take_blocks(rows[None], chosen)]
+    return problem.form.of_differences(problem.params, points - problem.queries[:, None, None])
+
+
+def _nan_to_zero(distances: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.where(distances > 0, distances, 0)

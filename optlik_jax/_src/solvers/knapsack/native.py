@@ -1,163 +1,231 @@
-"""Calls the compiled CPU kernel in csrc/, which never writes the distances to memory."""
+"""Calls the compiled CPU kernel in csrc/, which never writes the distances to memory.
 
-from typing import Any
+The kernel has no linear maps. For the mapped form, the rows and the queries are mapped first, and
+each coordinate is kept as two floats: the rounded product, and what rounding took from it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from optlik_jax._src.core.backend import CPU
-from optlik_jax._src.core.blocks import BLOCK, Blocks, one_group
-from optlik_jax._src.core.numerics import from_bits, matmul, to_bits
+from optlik_jax._src.core.blocks import BLOCK_SIZE, Blocks
+from optlik_jax._src.core.numerics import matmul
 from optlik_jax._src.solvers.distances import forms
 from optlik_jax._src.solvers.distances.forms import Form
 from optlik_jax._src.solvers.distances.pairwise import central_point
-from optlik_jax._src.solvers.knapsack import library, search, sort
+from optlik_jax._src.solvers.knapsack import library
 from optlik_jax._src.solvers.knapsack.problem import (
     Cut,
-    Index,
+    DistanceProblem,
+    Listing,
+    PointProblem,
     Problem,
-    Queries,
     Solution,
+    solution_from_leaves,
     solution_shapes,
 )
-from optlik_jax._src.solvers.knapsack.shortlist import Shortlist, absent
 
-# In the order of `Form` in csrc/kernel.h.
-_FORMS = (None, forms.L1, forms.L2, forms.LINF, forms.HAMMING, forms.CAPPED, forms.MAPPED)
-# A tree prunes little beyond this many features, and saves little below this many rows.
-_TREE_FEATURES, _TREE_ROWS = 24, 2048
-# The rows that each device offers the others, for each query and group.
-_EXCHANGED_ROWS = 256
+# The values of `Form` in csrc/kernel.h.
+_GIVEN_DISTANCES = 0
+_FORM_NUMBERS = {
+    forms.L1: 1,
+    forms.L2: 2,
+    forms.LINF: 3,
+    forms.HAMMING: 4,
+    forms.CAPPED: 5,
+    forms.MAPPED: 6,
+}
+# A tree prunes little beyond this many features, and saves little below this many rows. Both decide
+# the shapes in a checkpoint, so they cannot change.
+_MAX_TREE_FEATURES = 24
+_MIN_TREE_ROWS = 2048
+_NO_LISTS = Listing()
 
 
-def index_shapes(form: Form, points: Array, params: Array, blocks: Blocks, tree: bool) -> Index:
-    """The shapes of an index. It has a tree if one is worth building, and may help."""
-    (rows, features), count, mapped = points.shape, len(blocks.groups), form is forms.MAPPED
-    width = 2 * len(params) if mapped else features
-    tree &= features <= _TREE_FEATURES and rows >= _TREE_ROWS
-    tree &= form not in (forms.MAPPED, forms.HAMMING)
-    shapes = (
-        (count, width, BLOCK),
-        (count * tree, 4, width),
-        (features * mapped,),
-        (rows * mapped, width),
-    )
-    floats: Any = [jax.ShapeDtypeStruct(shape, points.dtype) for shape in shapes]
-    return Index(jax.ShapeDtypeStruct(blocks.slots.shape, np.int32), *floats)  # type: ignore[arg-type]
+class _Operands(NamedTuple):
+    """A problem in the order in which csrc/ffi.cc reads it. An absent array is empty."""
+
+    queries: Array
+    params: Array
+    weights: Array
+    left_out: Array
+    slots: Array
+    panels: Array
+    boxes: Array
+    block_classes: Array
+    points: Array
+
+
+def index_shapes(
+    form: Form,
+    points: Float[Array, "rows features"],
+    params: Float[Array, "kinds features"],
+    blocks: Blocks,
+    with_tree: bool,
+) -> list[jax.ShapeDtypeStruct]:
+    """Returns the shapes of the fields of an `Index`. Those that it does not need are empty."""
+    num_rows, num_features = points.shape
+    num_blocks = len(blocks.groups)
+    is_mapped = form is forms.MAPPED
+    width = 2 * len(params) if is_mapped else num_features
+    tree_helps = num_features <= _MAX_TREE_FEATURES and num_rows >= _MIN_TREE_ROWS
+    has_tree = with_tree and tree_helps and form not in (forms.MAPPED, forms.HAMMING)
+
+    slots = jax.ShapeDtypeStruct(blocks.slots.shape, np.int32)
+    panels = (num_blocks, width, BLOCK_SIZE)
+    boxes = (num_blocks if has_tree else 0, 4, width)  # Two corners for each of two children.
+    centre = (num_features if is_mapped else 0,)
+    mapped = (num_rows if is_mapped else 0, width)
+    floats = [
+        jax.ShapeDtypeStruct(shape, points.dtype) for shape in (panels, boxes, centre, mapped)
+    ]
+    return [slots, *floats]
 
 
 def build_index(
-    form: Form, points: Array, params: Array, weights: Array, blocks: Blocks, tree: bool
-) -> Index:
-    """Arranges the points. Scales only guide the tree, so the index stays exact for any others."""
-    shapes: Any = index_shapes(form, points, params, blocks, tree)
-    centre, mapped = (jnp.zeros(s.shape, s.dtype) for s in (shapes.centre, shapes.mapped))
+    form: Form,
+    points: Float[Array, "rows features"],
+    params: Float[Array, "kinds features"],
+    weights: Float[Array, " rows"],
+    blocks: Blocks,
+    with_tree: bool,
+) -> list[Array]:
+    """Returns the fields of an `Index`. Scales only guide the tree, so it is exact for any."""
+    *arranged_shapes, centre_shape, mapped_shape = index_shapes(
+        form, points, params, blocks, with_tree
+    )
     if form is forms.MAPPED:
         centre = central_point(points, weights > 0)
-        points = mapped = _map_rows(points, centre, params)
+        mapped = _map_rows(points, centre, params)
+        points = mapped
+    else:
+        centre = jnp.zeros(centre_shape.shape, points.dtype)
+        mapped = jnp.zeros(mapped_shape.shape, points.dtype)
     operands = points, params, blocks.slots, blocks.groups
-    slots, panels, boxes = _call("build_index", shapes[:3], operands, blocks.num_groups)
-    return Index(slots, panels, boxes, centre, mapped)
+    return [*_call("build_index", operands, arranged_shapes, blocks.num_classes), centre, mapped]
 
 
-def solve(problem: Problem, list_length: int) -> Solution:
-    """Solves on this device, and with the others if the rows are split."""
-    return (
-        _solve_across_shards(problem, list_length)
-        if problem.blocks.axis
-        else _solve(problem, list_length)
-    )
+def solve(problem: Problem, listing: Listing) -> Solution:
+    """Solves a problem from the rows on this device alone."""
+    operands = [*_operands(problem), problem.budget]
+    shapes = solution_shapes(problem, listing)
+    return solution_from_leaves(*_call("solve", operands, shapes, _form_number(problem), listing))
 
 
-def pull_back(problem: Problem, solution: Solution, to_cut: Cut, names: list[str]) -> list[Array]:
-    """The cotangents of the problem's named variables."""
-    index, points, params = problem.index, problem.points, problem.params
-    assert index is not None and points is not None and params is not None
-    operands, mapped = _operands(problem), problem.form is forms.MAPPED
-    like: Any = {
-        "points": operands[-1],
-        "x": operands[0],
-        "params": operands[1],
-        "weights": operands[2],
-    }
-    needed = {*names, "points", "x"} if mapped and "params" in names else names
+def pull_back(
+    problem: PointProblem, listing: Listing, solution: Solution, to_cut: Cut, names: list[str]
+) -> list[Array]:
+    """Returns the cotangents of the problem's named fields, from those of the cut."""
+    operands = _operands(problem)
+    is_mapped = problem.form is forms.MAPPED
+    needed = set(names)
+    if is_mapped and "params" in names:
+        needed |= {"points", "queries"}
+
+    # The kernel returns these four in this order, and skips one whose array is empty.
+    order = ("points", "queries", "params", "weights")
     shapes = [
-        jax.ShapeDtypeStruct(a.shape if n in needed else (0,), a.dtype) for n, a in like.items()
-    ]
-    operands += [*jax.tree.leaves(solution), *to_cut]
-    found = _call("pull_back", shapes, operands, _FORMS.index(problem.form), problem)
-    cotangents = dict(zip(like, found, strict=True))
-    if index.centre is not None:
-        given = {"points": points, "x": problem.queries.x}
-        to_mapped = {n: cotangents[n][:, : len(params)] for n in given if n in needed}
-        cotangents |= {name: matmul(part, params) for name, part in to_mapped.items()}
-        cotangents["params"] = sum(
-            matmul(c.T, given[n] - index.centre) for n, c in to_mapped.items()
+        jax.ShapeDtypeStruct(
+            getattr(operands, name).shape if name in needed else (0,), problem.budget.dtype
         )
+        for name in order
+    ]
+    arrays = [*operands, *jax.tree.leaves(solution), *to_cut]
+    results = _call("pull_back", arrays, shapes, _form_number(problem), listing)
+    cotangents = {name: r for name, r in zip(order, results, strict=True) if name in needed}
+    if is_mapped:
+        cotangents = _pull_back_through_map(problem, cotangents)
     return [cotangents[name] for name in names]
 
 
-def _solve(problem: Problem, list_length: int) -> Solution:
-    shapes, structure = jax.tree.flatten(solution_shapes(problem, list_length))
-    operands = [*_operands(problem), problem.queries.budget]
-    found = _call("solve", shapes, operands, _FORMS.index(problem.form), problem)
-    return jax.tree.unflatten(structure, found)
+def _pull_back_through_map(problem: PointProblem, cotangents: dict[str, Array]) -> dict[str, Array]:
+    """Applies the chain rule to `mapped = (rows - centre) @ factor.T`, for points and queries."""
+    factor = problem.params
+    centre, _ = _mapped_parts(problem)
+    cotangents = cotangents | {"params": jnp.zeros_like(factor)}
+    for name in ("points", "queries"):
+        if name in cotangents:
+            to_mapped = cotangents[name][:, : len(factor)]
+            cotangents[name] = matmul(to_mapped, factor)
+            cotangents["params"] += matmul(to_mapped.T, getattr(problem, name) - centre)
+    return cotangents
 
 
-def _solve_across_shards(problem: Problem, list_length: int) -> Solution:
-    """What moves in the whole group would also move if this device's rows had all the budget."""
-    assert problem.weights is not None
-    alone = _solve(problem, _EXCHANGED_ROWS)
-    keys, threshold = to_bits(alone.distances), to_bits(alone.cut.threshold)
-    floor = jnp.where(
-        jnp.isinf(alone.cut.threshold) & (alone.tied == 0), absent(keys), threshold + 1
+def _form_number(problem: Problem) -> int:
+    return _FORM_NUMBERS[problem.form] if isinstance(problem, PointProblem) else _GIVEN_DISTANCES
+
+
+def _operands(problem: Problem) -> _Operands:
+    absent = jnp.zeros(0, problem.budget.dtype)
+    if isinstance(problem, DistanceProblem):
+        return _Operands(
+            queries=problem.distances,
+            params=absent,
+            weights=problem.weights,
+            left_out=problem.left_out,
+            slots=problem.blocks.slots,
+            panels=absent,
+            boxes=absent,
+            block_classes=problem.blocks.groups,
+            points=absent,
+        )
+
+    if problem.index is None:
+        raise ValueError("The kernel needs the problem's index, which `dispatch.solve` builds.")
+    operands = _Operands(
+        queries=problem.queries,
+        params=problem.params,
+        weights=problem.weights,
+        left_out=problem.left_out,
+        slots=problem.index.slots,
+        panels=problem.index.panels,
+        boxes=absent if problem.index.boxes is None else problem.index.boxes,
+        block_classes=problem.blocks.groups,
+        points=problem.points,
     )
-    stranded = jnp.isinf(alone.cut.threshold) & (alone.tied > 0)
-    unusable = (alone.counts > _EXCHANGED_ROWS) | jnp.isnan(alone.cut.cost) | stranded
-    weights = jnp.where(alone.rows < 0, 0, problem.weights[alone.rows])
-    own = Shortlist(keys, alone.rows, weights, jnp.where(unusable, 0, floor))
-
-    keys, weights, floor = sort.exchange(own, problem.blocks.axis)
-    length, budget = keys.shape[-1], problem.queries.budget.reshape(-1, 1)
-    nobody = jnp.full(len(budget), -1, jnp.int32)
-    joined = Queries(
-        from_bits(keys).reshape(-1, length), nobody, budget, weights.reshape(-1, length)
-    )
-    whole = _solve(Problem(joined, None, one_group(length), problem.solver), list_length=1)
-    cut, tied = jax.tree.map(lambda a: a.reshape(floor.shape), (whole.cut, whole.tied))
-    solution, certified = sort.certify(own, floor, cut, tied, list_length)
-    # These lists are in no order, so all that this device found has to fit.
-    solution = solution._replace(counts=jnp.maximum(solution.counts, alone.counts))
-    return sort.with_fallback(solution, certified, problem, lambda p: search.solve(p, 0, CPU)[:2])
+    if problem.form is not forms.MAPPED:
+        return operands
+    centre, mapped_points = _mapped_parts(problem)
+    queries = _map_rows(problem.queries, centre, problem.params)
+    unit_scales = jnp.ones((1, queries.shape[1]), queries.dtype)
+    return operands._replace(queries=queries, params=unit_scales, points=mapped_points)
 
 
-def _operands(problem: Problem) -> list[Any]:
-    """In the order of `read_problem` in csrc/ffi.cc."""
-    x, left_out, _, own_weights = problem.queries
-    weights = problem.weights if own_weights is None else own_weights
-    index, scales, nothing = problem.index, problem.params, jnp.zeros(0, x.dtype)
-    if problem.form is None:
-        index, scales = Index(problem.blocks.slots, *[nothing] * 4), nothing
-    assert index is not None and scales is not None
-    if problem.form is forms.MAPPED:
-        x = _map_rows(x, index.centre, scales)
-        scales = jnp.ones((1, x.shape[1]), x.dtype)
-    points = index.mapped if problem.form in (None, forms.MAPPED) else problem.points
-    boxes = nothing if index.boxes is None else index.boxes
-    return [x, scales, weights, left_out, *index[:2], boxes, problem.blocks.groups, points]
+def _mapped_parts(problem: PointProblem) -> tuple[Array, Array]:
+    """Returns the centre and the mapped points, from the index of a mapped form."""
+    index = problem.index
+    if index is None or index.centre is None or index.mapped is None:
+        raise ValueError("The problem's index was not built for a mapped form.")
+    return index.centre, index.mapped
 
 
-def _map_rows(rows: Array, centre: Any, factor: Array) -> Array:
+def _map_rows(
+    rows: Float[Array, "rows features"],
+    centre: Float[Array, " features"],
+    factor: Float[Array, "outputs features"],
+) -> Float[Array, "rows 2*outputs"]:
     shape = jax.ShapeDtypeStruct((len(rows), 2 * len(factor)), rows.dtype)
-    return _call("map_rows", [shape], (rows, centre, factor.T))[0]
+    return _call("map_rows", (rows, centre, factor.T), [shape])[0]
 
 
 def _call(
-    name: str, shapes: Any, operands: Any, option: int = 0, problem: Problem | None = None
-) -> Any:
-    weightless, ranked = (problem.weightless, problem.ranked) if problem else (False, False)
-    call = jax.ffi.ffi_call(library.TARGET, list(shapes), vmap_method="sequential")
-    flags = {"weightless": np.bool_(weightless), "ranked": np.bool_(ranked)}
-    return call(*operands, operation=name, option=np.int64(option), **flags)
+    operation: str,
+    operands: Sequence[Float[Array, "..."] | Int[Array, "..."]],
+    results: list[jax.ShapeDtypeStruct],
+    option: int = 0,
+    listing: Listing = _NO_LISTS,
+) -> Sequence[Array]:
+    """Runs one operation. `option` is the form's number, or for an index the number of classes."""
+    call = jax.ffi.ffi_call(library.TARGET, results, vmap_method="sequential")
+    return call(
+        *operands,
+        operation=operation,
+        option=np.int64(option),
+        weightless=np.bool_(listing.weightless),
+        ranked=np.bool_(listing.ranked),
+    )

@@ -1,149 +1,251 @@
-"""What every solver takes and gives."""
+"""What every knapsack solver takes and gives.
 
-from typing import Any, NamedTuple
+For each query and class, the linear program of Theorem 4.3 is a fractional knapsack:
+
+    maximise sum_j T_j   subject to   sum_j d_j T_j <= budget,   0 <= T_j <= w_j.
+
+Rows nearer than a threshold move whole, and those at it share what is left of the budget. A solver
+only finds that `Cut`. The value and every derivative follow from it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, Literal, NamedTuple, TypeAlias, TypeVar
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
-from optlik_jax._src.core.blocks import BLOCK, Blocks
-from optlik_jax._src.core.pytree import Pytree, assign, replace, static
+from optlik_jax._src.core.blocks import BLOCK_SIZE, Blocks
+from optlik_jax._src.core.pytree import PyTreeNode, replace, set_fields, static
+from optlik_jax._src.core.tiling import map_tiles
 from optlik_jax._src.solvers.distances.forms import Form
+
+Solver: TypeAlias = Literal["auto", "native", "sort", "search"]
+T = TypeVar("T")
+
+# The budget of a query whose answer nobody reads. Solvers may skip any negative budget.
+SKIP = -1
+# Stands for no row, in `left_out` and at the end of a list.
+NO_ROW = -1
 
 
 class Index(NamedTuple):
-    """The points as the compiled kernel reads them. csrc/kernel.h gives the shapes."""
-
-    slots: Array
-    panels: Array
-    boxes: Array | None
-    # For a mapped form alone: the point that maps to 0, and the mapped rows.
-    centre: Array | None
-    mapped: Array | None
-
-
-class Queries(NamedTuple):
-    """The parts of a problem that have one entry for each query.
+    """The points as the compiled kernel reads them. Checkpoints hold these fields.
 
     Attributes:
-        x: `[Q, m]`, or `[Q, N]` distances if the problem has no form.
-        left_out: `[Q]`, a row that the query does not see, or -1.
-        budget: `[Q, C]`, the radius times the group's weight. Negative if no answer is needed.
-        weights: `[Q, N]`, if each query has its own.
+        slots: the rows of each block, perhaps reordered within each class for the tree.
+        panels: each block's points, transposed.
+        boxes: the bounding boxes of a k-d tree, or None without one.
+        centre: for a mapped form, the point that maps to 0. Otherwise None.
+        mapped: for a mapped form, the mapped rows. Otherwise None.
     """
 
-    x: Array
-    left_out: Array
-    budget: Array
-    weights: Array | None = None
+    slots: Int[Array, "blocks block_size"]
+    panels: Float[Array, "blocks width block_size"]
+    boxes: Float[Array, "blocks 4 width"] | None
+    centre: Float[Array, " features"] | None
+    mapped: Float[Array, "rows width"] | None
 
 
-class Problem(Pytree):
-    """One knapsack for each query and group.
+class _Knapsacks(PyTreeNode):
+    """The fields that both kinds of problem have.
 
     Attributes:
-        queries: see `Queries`.
-        points: `[N, m]`, or None with no form.
-        params: the form's parameters.
-        weights: `[N]`, unless each query has its own.
-        blocks: the groups.
-        index: what `prepare_index` made of the points, if anything.
-        form: how distances follow from points, or None if the queries are distances.
-        solver: one of `SOLVERS`.
-        weightless: whether the lists hold rows of weight 0, as derivatives in the weights need.
-        ranked: whether a list that is of use need hold only the rows that give most. Among rows
-            that give equally, it has the nearest first.
+        budget: the radius times the weight of the class, or `SKIP`.
+        left_out: a row that the query does not see, or `NO_ROW`.
+        blocks: the class of each row.
+        solver: the one that the user asked for.
     """
 
-    queries: Queries
-    points: Array | None
-    params: Array | None
-    weights: Array | None
+    budget: Float[Array, "queries classes"]
+    left_out: Int[Array, " queries"]
     blocks: Blocks
+    solver: Solver = static()
+
+    def __init__(
+        self, budget: Array, left_out: Array | None, blocks: Blocks, solver: Solver
+    ) -> None:
+        if left_out is None:
+            left_out = jnp.full(len(budget), NO_ROW, jnp.int32)
+        chex.assert_shape(budget, (len(left_out), blocks.num_classes))
+        chex.assert_shape(blocks.slots, (len(blocks.groups), BLOCK_SIZE))
+        left_out = left_out.astype(jnp.int32)
+        set_fields(self, budget=budget, left_out=left_out, blocks=blocks, solver=solver)
+
+
+class PointProblem(_Knapsacks):
+    """Knapsacks whose distances the solver measures itself, and so need never write out.
+
+    Attributes:
+        queries: the points to which mass moves.
+        points: the rows from which it moves.
+        params: the parameters of the form.
+        weights: the weight of each row.
+        index: the compiled kernel's arrangement of the points, if one has been built.
+        form: how distances follow from points.
+    """
+
+    queries: Float[Array, "queries features"]
+    points: Float[Array, "rows features"]
+    params: Float[Array, "kinds features"]
+    weights: Float[Array, " rows"]
     index: Index | None
-    form: Form | None = static()
-    solver: str = static()
-    weightless: bool = static()
-    ranked: bool = static()
+    form: Form = static()
+
+    # The fields in which the cut has derivatives.
+    variables: ClassVar[tuple[str, ...]] = ("points", "params", "weights", "queries")
+    # The fields that have an entry for each query.
+    per_query: ClassVar[tuple[str, ...]] = ("queries", "left_out", "budget")
+    has_shared_weights: ClassVar[bool] = True
 
     def __init__(
         self,
-        queries: Queries,
-        weights: Array | None,
+        *,
+        queries: Float[Array, "queries features"],
+        points: Float[Array, "rows features"],
+        form: Form,
+        params: Float[Array, "kinds features"],
+        weights: Float[Array, " rows"],
+        budget: Float[Array, "queries classes"],
         blocks: Blocks,
-        solver: str,
-        form: Form | None = None,
-        points: Array | None = None,
-        params: Array | None = None,
+        solver: Solver,
+        left_out: Int[Array, " queries"] | None = None,
         index: Index | None = None,
     ) -> None:
-        count, width = queries.x.shape
-        rows = width if points is None else len(points)
-        chex.assert_shape(queries.left_out, (count,))
-        chex.assert_shape(queries.budget, (count, blocks.num_groups))
-        chex.assert_shape(blocks.slots, (len(blocks.groups), BLOCK))
-        chex.assert_exactly_one_is_none(weights, queries.weights)
-        given = queries.weights if weights is None else weights
-        chex.assert_shape(given, (count, rows) if weights is None else (rows,))
-        chex.assert_type([queries.budget, given], queries.x.dtype)
-        if form is not None:
-            chex.assert_shape([points, params], (None, width))
-            chex.assert_type([points, params], queries.x.dtype)
-        assign(self, queries=queries, points=points, params=params, weights=weights, blocks=blocks)
-        assign(self, index=index, form=form, solver=solver, weightless=False, ranked=False)
+        super().__init__(budget, left_out, blocks, solver)
+        chex.assert_shape(queries, (len(budget), points.shape[1]))
+        chex.assert_shape(params, (None, points.shape[1]))
+        chex.assert_shape(weights, (len(points),))
+        chex.assert_type([queries, points, params, weights], budget.dtype)
+        set_fields(self, queries=queries, points=points, params=params, weights=weights)
+        set_fields(self, index=index, form=form)
 
     @property
     def num_rows(self) -> int:
-        """`N`."""
-        return self.queries.x.shape[1] if self.points is None else len(self.points)
+        return len(self.points)
 
-    def variables(self) -> dict[str, Array | None]:
-        """The arrays that have derivatives."""
-        x, _, _, own_weights = self.queries
-        shared = {"points": self.points, "params": self.params, "weights": self.weights}
-        return shared | {"x": x, "own_weights": own_weights}
 
-    def with_variables(self, changed: dict[str, Any]) -> "Problem":
-        """The problem with some of those replaced."""
-        fields: dict[str, Any] = self.variables() | changed
-        queries = self.queries._replace(x=fields.pop("x"), weights=fields.pop("own_weights"))
-        return replace(self, queries=queries, **fields)
+class DistanceProblem(_Knapsacks):
+    """Knapsacks whose distances are given.
+
+    Attributes:
+        distances: from each query to each row.
+        weights: the weight of each row, or of each row for each query.
+        has_shared_weights: whether it is the first of those.
+    """
+
+    distances: Float[Array, "queries rows"]
+    weights: Float[Array, " rows"] | Float[Array, "queries rows"]
+    has_shared_weights: bool = static()
+
+    variables: ClassVar[tuple[str, ...]] = ("weights", "distances")
+
+    def __init__(
+        self,
+        *,
+        distances: Float[Array, "queries rows"],
+        weights: Float[Array, " rows"] | Float[Array, "queries rows"],
+        budget: Float[Array, "queries classes"],
+        blocks: Blocks,
+        solver: Solver,
+        left_out: Int[Array, " queries"] | None = None,
+    ) -> None:
+        super().__init__(budget, left_out, blocks, solver)
+        chex.assert_shape(distances, (len(budget), None))
+        chex.assert_shape(weights, distances.shape[-weights.ndim :])
+        chex.assert_type([distances, weights], budget.dtype)
+        set_fields(self, distances=distances, weights=weights, has_shared_weights=weights.ndim == 1)
+
+    @property
+    def num_rows(self) -> int:
+        return self.distances.shape[1]
+
+    @property
+    def per_query(self) -> tuple[str, ...]:
+        shared = ("distances", "left_out", "budget")
+        return shared if self.has_shared_weights else (*shared, "weights")
+
+
+Problem: TypeAlias = PointProblem | DistanceProblem
+
+
+def map_query_tiles(function: Callable[..., T], problem: Problem, size: int, *extras: PyTree) -> T:
+    """Calls `function(part, *extras)` on the parts of a problem that have at most `size` queries.
+
+    The extras, like the results, have the queries on their first axis.
+    """
+
+    def on_tile(tile: tuple[dict[str, Array], tuple[PyTree, ...]]) -> T:
+        fields, extras = tile
+        return function(replace(problem, **fields), *extras)
+
+    fields = {name: getattr(problem, name) for name in problem.per_query}
+    return map_tiles(on_tile, (fields, extras), size)
+
+
+@dataclasses.dataclass(frozen=True)
+class Listing:
+    """Which rows a solver should list beside each cut.
+
+    Attributes:
+        length: the most rows in a list. At 0 there are no lists.
+        weightless: whether to list rows of weight 0 too, as derivatives in the weights need.
+        ranked: whether it is enough to list the rows that give most, nearest first among equals.
+    """
+
+    length: int = 0
+    weightless: bool = False
+    ranked: bool = False
 
 
 class Cut(NamedTuple):
-    """The least distance at which the cost exceeds the budget, and the sums over nearer rows.
+    """Where the budget runs out.
 
-    The threshold is infinite if there is no such distance. The cost is NaN if a distance is.
+    Attributes:
+        threshold: the least distance at which the cost exceeds the budget, or infinity.
+        weight: the weight of the rows strictly below the threshold.
+        cost: what it costs to move those rows. It is NaN if a distance is.
     """
 
-    threshold: Array
-    weight: Array
-    cost: Array
+    threshold: Float[Array, "queries classes"]
+    weight: Float[Array, "queries classes"]
+    cost: Float[Array, "queries classes"]
 
 
 class Solution(NamedTuple):
-    """A cut, with a short list of the rows at or below its threshold. All start with `[Q, C]`.
+    """A cut, with a short list of the rows at or below its threshold.
 
     Attributes:
         cut: see `Cut`.
         tied: the weight at the threshold. Without lists it is right only at an infinite one.
-        counts: how many rows move. If that is more than the lists hold, they are of no use.
-        rows: `[Q, C, list_length]`, padded with -1.
-        distances: theirs, padded with infinity.
+        counts: how many rows move. If that is more than a list holds, the list is of no use.
+        rows: those rows, padded with `NO_ROW`.
+        distances: their distances, padded with infinity.
     """
 
     cut: Cut
-    tied: Array
-    counts: Array
-    rows: Array
-    distances: Array
+    tied: Float[Array, "queries classes"]
+    counts: Int[Array, "queries classes"]
+    rows: Int[Array, "queries classes length"]
+    distances: Float[Array, "queries classes length"]
 
 
-def solution_shapes(problem: Problem, list_length: int) -> Solution:
-    """A solution's shapes and dtypes."""
-    shape, dtype = problem.queries.budget.shape, problem.queries.x.dtype
-    number, count = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct(shape, np.int32)
-    lists = (jax.ShapeDtypeStruct((*shape, list_length), kind) for kind in (np.int32, dtype))
-    shapes: list[Any] = [number, number, number, number, count, *lists]
-    return Solution(Cut(*shapes[:3]), *shapes[3:])
+def solution_shapes(problem: Problem, listing: Listing) -> list[jax.ShapeDtypeStruct]:
+    """Returns the shapes and dtypes of a solution's leaves, in their order."""
+    shape = problem.budget.shape
+    dtype = problem.budget.dtype
+    number = jax.ShapeDtypeStruct(shape, dtype)
+    counts = jax.ShapeDtypeStruct(shape, np.int32)
+    rows = jax.ShapeDtypeStruct((*shape, listing.length), np.int32)
+    distances = jax.ShapeDtypeStruct((*shape, listing.length), dtype)
+    return [number, number, number, number, counts, rows, distances]
+
+
+def solution_from_leaves(*leaves: Array) -> Solution:
+    """Builds a solution from its leaves, in the order of `solution_shapes`."""
+    threshold, weight, cost, tied, counts, rows, distances = leaves
+    return Solution(Cut(threshold, weight, cost), tied, counts, rows, distances)

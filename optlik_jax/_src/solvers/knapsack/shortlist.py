@@ -1,166 +1,153 @@
-"""The nearest rows of each group, with a floor under the distances of all the others.
+"""Lists the nearest rows of each class, with a floor under the distances of all the others.
 
-A group that fits its list is listed whole, and has no floor. A longer one follows TPU-KNN (Chern et
-al., 2022): take the minimum over each block of rows, and keep the blocks with the least minima. The
-least minimum left out is the floor, which certifies the answer.
-
-Distances are keys here: their bits, which sort as they do, with `ABSENT` for no row at all.
+A class that fits its list is listed whole, and needs no floor. A longer one follows TPU-KNN (Chern
+et al., 2022): take the minimum over each block of rows, and keep the blocks with the least minima.
+The least minimum that is left out is the floor.
 """
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, UInt
 
-from optlik_jax._src.core.blocks import BLOCK, Blocks
-from optlik_jax._src.core.numerics import from_bits, to_bits
+from optlik_jax._src.core.bits import from_bits, to_bits
+from optlik_jax._src.core.blocks import Blocks
 from optlik_jax._src.solvers.knapsack import measuring
-from optlik_jax._src.solvers.knapsack.measuring import of_blocks
-from optlik_jax._src.solvers.knapsack.problem import Problem, Queries
+from optlik_jax._src.solvers.knapsack.certificates import UNKNOWN_FLOOR, Shortlist, absent_key
+from optlik_jax._src.solvers.knapsack.problem import NO_ROW, Listing, Problem
+from optlik_jax._src.solvers.knapsack.sort_plan import ListPlan
 
-# Their 1,024 rows are what a GPU sorts in one pass.
-_MOST_BLOCKS = 64
-# Of those rows, seldom more than this many lie under the floor.
+# Of the 1,024 rows in the best blocks of a long class, seldom more than this lie under the floor.
 _KEPT_ROWS = 128
+_NO_BLOCK = -1
 
 
-class Shortlist(NamedTuple):
-    """`[Q, C, L]` keys, rows and weights, and the `[Q, C]` floor, where 0 certifies nothing.
-
-    Rows and weights are `[1, C, L]` if all queries share them. An absent row may have any weight.
-    """
-
-    keys: Array
-    rows: Array
-    weights: Array
-    floor: Array
-
-
-def absent(keys: Any) -> np.ndarray:
-    """The key that sorts after every distance."""
-    return ~np.zeros((), keys.dtype)
-
-
-def run_length(blocks: Blocks) -> int:
-    """The blocks in a run, so that the runs and the blocks of the best runs are about as many."""
-    ratio = len(blocks.groups) / (_MOST_BLOCKS * blocks.num_groups)
-    return 2 ** round(math.log2(max(ratio, 1)) / 2)
-
-
-def usual_length(problem: Problem) -> int:
-    """The blocks in the list that every group gets: enough for a group of average size."""
-    return min(_MOST_BLOCKS, -(-problem.num_rows // (BLOCK * problem.blocks.num_groups)))
-
-
-def longest_length(problem: Problem) -> int:
-    """The blocks in the list of a large group for which that was too short."""
-    return min(_MOST_BLOCKS, -(-problem.num_rows // BLOCK))
-
-
-def all_fit(blocks: Blocks, length: int) -> Array:
-    """Whether every group, on every device, has at most `length` blocks."""
+def all_classes_fit(blocks: Blocks, list_blocks: int) -> Bool[Array, ""]:
+    """Returns whether every class, on every device, has at most this many blocks."""
     sizes = jnp.diff(jnp.minimum(blocks.bounds(), blocks.num_filled()))
-    return blocks.across_shards((sizes > length).sum()) == 0
+    return blocks.sum_over_shards((sizes > list_blocks).sum()) == 0
 
 
-def bind_whole(problem: Problem, length: int) -> Callable[[Queries], Shortlist]:
-    """Returns a function from a tile of queries to every row of each group, if `all_fit`."""
-    blocks, bounds = problem.blocks, problem.blocks.bounds()
-    places = bounds[:-1, None] + jnp.arange(length, dtype=jnp.int32)
-    rows = blocks.rows[places.ravel()]
-    slots = jnp.where((places < bounds[1:, None]).reshape(-1, 1), blocks.slots[places.ravel()], -1)
-    measure_for = measuring.bind(problem, rows, keep=True)
-
-    def on_tile(queries: Queries) -> Shortlist:
-        no_floor = ~jnp.zeros_like(to_bits(queries.budget))
-        return _listed(problem, queries, slots[None], *measure_for(queries.x).exact(None), no_floor)
-
-    return on_tile
-
-
-def bind_nearest(problem: Problem, groups: Array, length: int) -> Callable[[Queries], Shortlist]:
-    """Returns a function from a tile of queries to the best `length` blocks of some groups."""
+def bind_whole_classes(
+    problem: Problem, listing: Listing, plan: ListPlan
+) -> Callable[[Problem], Shortlist]:
+    """Returns a function from a part of the problem to lists of every row, if `all_classes_fit`."""
     blocks = problem.blocks
-    keep = measuring.keeps_distances(problem, len(groups) * length * BLOCK)
-    measure_for = measuring.bind(problem, blocks.rows, keep)
-    least_blocks = _bind_least_blocks(blocks, groups, length)
+    bounds = blocks.bounds()
+    # Each class takes the same number of blocks, of which those past its end are unused.
+    chosen = bounds[:-1, None] + jnp.arange(plan.list_blocks, dtype=jnp.int32)
+    is_in_class = (chosen < bounds[1:, None]).reshape(-1, 1)
+    slots = jnp.where(is_in_class, blocks.slots[chosen.ravel()], NO_ROW)
+    source_for = measuring.bind(problem, blocks.rows[chosen.ravel()], plan.keeps_distances)
 
-    def counted(weights: Any) -> Array:
-        weights = weights.reshape(-1, problem.num_rows)[:, blocks.rows]
-        return (blocks.slots >= 0) & ((weights > 0) | problem.weightless)
-
-    shared = None if problem.weights is None else counted(problem.weights)
-
-    def on_tile(queries: Queries) -> Shortlist:
-        measure, counts = (
-            measure_for(queries.x),
-            counted(queries.weights) if shared is None else shared,
-        )
-        minima = to_bits(measure.least(counts))
-        chosen, floor = least_blocks(jnp.where(counts.any(-1), minima, absent(minima)))
-        chosen = chosen.reshape(len(chosen), -1)
-        slots = jnp.where(chosen[..., None] < 0, -1, of_blocks(blocks.slots[None], chosen))
-        listed = _listed(problem, queries, slots, *measure.exact(chosen), floor)
-        if run_length(blocks) == 1:
-            return listed
-        keys, rows = lax.sort((listed.keys, listed.rows), is_stable=False)
-        floor = jnp.where(_has_nan(keys), 0, jnp.minimum(listed.floor, keys[..., _KEPT_ROWS]))
-        keys, rows = keys[..., :_KEPT_ROWS], rows[..., :_KEPT_ROWS]
-        return Shortlist(keys, rows, _weights_of(problem, queries, rows), floor)
+    def on_tile(part: Problem) -> Shortlist:
+        no_floor = ~jnp.zeros_like(to_bits(part.budget))
+        return _as_shortlist(part, listing, slots[None], source_for(part).in_blocks(None), no_floor)
 
     return on_tile
 
 
-def _has_nan(keys: Array) -> Array:
-    """Whether each list holds a distance that is undefined."""
-    return (jnp.isnan(from_bits(keys)) & (keys != absent(keys))).any(-1)
+def bind_nearest_blocks(
+    problem: Problem, listing: Listing, plan: ListPlan, classes: Int[Array, " listed_classes"]
+) -> Callable[[Problem], Shortlist]:
+    """Returns a function from a part of the problem to lists of some classes' nearest blocks."""
+    blocks = problem.blocks
+    source_for = measuring.bind(problem, blocks.rows, plan.keeps_distances)
+    choose_blocks = _bind_block_choice(blocks, classes, plan)
+
+    def counted_slots(weights: Array) -> Bool[Array, "#queries blocks block_size"]:
+        weights = weights.reshape(-1, problem.num_rows)[:, blocks.rows]
+        return (blocks.slots >= 0) & ((weights > 0) | listing.weightless)
+
+    counted_for_all = counted_slots(problem.weights) if problem.has_shared_weights else None
+
+    def on_tile(part: Problem) -> Shortlist:
+        source = source_for(part)
+        counted = counted_slots(part.weights) if counted_for_all is None else counted_for_all
+        minima = to_bits(source.block_minima(counted))
+        chosen, floor = choose_blocks(jnp.where(counted.any(-1), minima, absent_key(minima)))
+
+        chosen = chosen.reshape(len(chosen), -1)
+        slots = measuring.take_blocks(blocks.slots[None], chosen)
+        slots = jnp.where(chosen[..., None] < 0, NO_ROW, slots)
+        shortlist = _as_shortlist(part, listing, slots, source.in_blocks(chosen), floor)
+        return shortlist if plan.run_blocks == 1 else _nearest_rows(part, shortlist)
+
+    return on_tile
 
 
-def _weights_of(problem: Problem, queries: Queries, rows: Array) -> Array:
-    if queries.weights is not None:
-        return jnp.take_along_axis(queries.weights[:, None], rows, -1, mode="clip")
-    assert problem.weights is not None
-    return problem.weights[rows]
-
-
-def _listed(
-    problem: Problem, queries: Queries, slots: Array, distances: Array, are_exact: Any, floor: Array
+def _as_shortlist(
+    part: Problem,
+    listing: Listing,
+    slots: Int[Array, "#queries chosen block_size"],
+    measured: measuring.Measured,
+    floor: UInt[Array, "queries classes"],
 ) -> Shortlist:
-    slots, distances = (a.reshape(len(a), floor.shape[1], -1) for a in (slots, distances))
-    rows, keys = jnp.maximum(slots, 0), to_bits(jnp.abs(distances))
-    weights = _weights_of(problem, queries, rows)
-    present = (slots >= 0) & (slots != queries.left_out[:, None, None])
-    present &= (weights > 0) | (problem.weightless & jnp.isfinite(distances))
-    floor = jnp.where(jnp.reshape(are_exact, (-1, 1)), floor, 0)
-    return Shortlist(jnp.where(present, keys, absent(keys)), rows, weights, floor)
+    """Makes lists from blocks, of which each class has equally many in a row."""
+    distances, are_exact = measured
+    num_classes = floor.shape[1]
+    slots = slots.reshape(len(slots), num_classes, -1)
+    distances = distances.reshape(len(distances), num_classes, -1)
+    rows = jnp.maximum(slots, 0)
+    weights = _weights_of(part, rows)
+
+    is_present = (slots >= 0) & (slots != part.left_out[:, None, None])
+    is_present &= (weights > 0) | (listing.weightless & jnp.isfinite(distances))
+    keys = to_bits(jnp.abs(distances))  # The bits of -0.0 would sort last.
+    keys = jnp.where(is_present, keys, absent_key(keys))
+    return Shortlist(keys, rows, weights, jnp.where(are_exact[:, None], floor, UNKNOWN_FLOOR))
 
 
-def _bind_least_blocks(blocks: Blocks, groups: Array, count: int) -> Callable[[Array], Any]:
-    """From `[Q, blocks]` minima to some groups' `[Q, G, count]` best blocks, or -1, and the floor.
+def _nearest_rows(part: Problem, shortlist: Shortlist) -> Shortlist:
+    """Cuts long lists down to their nearest rows, and lowers the floor to match."""
+    keys, rows = lax.sort((shortlist.keys, shortlist.rows), is_stable=False)
+    floor = jnp.minimum(shortlist.floor, keys[..., _KEPT_ROWS])
+    # An undefined distance sorts late and would be dropped, but it has to spoil the answer.
+    has_nan = (jnp.isnan(from_bits(keys)) & (keys != absent_key(keys))).any(-1)
+    floor = jnp.where(has_nan, UNKNOWN_FLOOR, floor)
+    rows = rows[..., :_KEPT_ROWS]
+    return Shortlist(keys[..., :_KEPT_ROWS], rows, _weights_of(part, rows), floor)
 
-    The best blocks lie in the best runs of blocks, so two short sorts find them.
+
+def _weights_of(
+    part: Problem, rows: Int[Array, "#queries classes length"]
+) -> Float[Array, "_ classes length"]:
+    if part.has_shared_weights:
+        return part.weights[rows]
+    return jnp.take_along_axis(part.weights[:, None], rows, -1, mode="clip")
+
+
+def _bind_block_choice(
+    blocks: Blocks, classes: Int[Array, " listed_classes"], plan: ListPlan
+) -> Callable[[Array], tuple[Array, Array]]:
+    """Returns a function from each block's least key to some classes' best blocks, and the floor.
+
+    The best `n` blocks lie in the best `n` runs of blocks, so two short sorts find them.
     """
-    runs = blocks.in_runs(run_length(blocks))
+    runs = blocks.in_runs(plan.run_blocks)
     bounds = runs.bounds()
-    places = bounds[groups, None] + jnp.arange(count + 1)
-    real = places < bounds[groups + 1, None]
+    # Once the runs are sorted by class and key, each class's best lie here. The last is the floor.
+    positions = bounds[classes, None] + jnp.arange(plan.list_blocks + 1)
+    is_in_class = positions < bounds[classes + 1, None]
 
-    def least_blocks(minima: Array) -> tuple[Array, Array]:
-        nothing = absent(minima)
-        keys = jnp.where(runs.slots < 0, nothing, minima[:, runs.rows]).min(-1)
-        owners = jnp.broadcast_to(runs.groups, keys.shape)
-        order = lax.broadcasted_iota(jnp.int32, keys.shape, 1)
-        _, keys, order = lax.sort((owners, keys, order), num_keys=2, is_stable=False)
-        floor = jnp.where(real[:, -1], keys[:, places[:, -1]], nothing)
-        chosen = jnp.where(real[:, :-1, None], runs.slots[order[:, places[:, :-1]]], -1)
+    def choose(
+        minima: UInt[Array, "queries blocks"],
+    ) -> tuple[Int[Array, "queries classes list_blocks"], UInt[Array, "queries classes"]]:
+        absent = absent_key(minima)
+        run_keys = jnp.where(runs.slots < 0, absent, minima[:, runs.rows]).min(-1)
+        run_classes = jnp.broadcast_to(runs.groups, run_keys.shape)
+        order = lax.broadcasted_iota(jnp.int32, run_keys.shape, 1)
+        _, run_keys, order = lax.sort((run_classes, run_keys, order), num_keys=2, is_stable=False)
+        floor = jnp.where(is_in_class[:, -1], run_keys[:, positions[:, -1]], absent)
+        best_runs = order[:, positions[:, :-1]]
+        chosen = jnp.where(is_in_class[:, :-1, None], runs.slots[best_runs], _NO_BLOCK)
         chosen = chosen.reshape(*floor.shape, -1)
-        if run_length(blocks) > 1:
-            keys = jnp.take_along_axis(minima[:, None], chosen, -1, mode="clip")
-            keys, chosen = lax.sort((jnp.where(chosen < 0, nothing, keys), chosen), is_stable=False)
-            floor = jnp.minimum(floor, keys[..., count])
-        return chosen[..., :count], floor
 
-    return least_blocks
+        if plan.run_blocks > 1:
+            keys = jnp.take_along_axis(minima[:, None], chosen, -1, mode="clip")
+            keys, chosen = lax.sort((jnp.where(chosen < 0, absent, keys), chosen), is_stable=False)
+            floor = jnp.minimum(floor, keys[..., plan.list_blocks])
+        return chosen[..., : plan.list_blocks], floor
+
+    return choose

@@ -1,6 +1,6 @@
 // The CPU kernel's interface: plain arrays, and no dependency on JAX.
 //
-// For each query and group it solves the fractional knapsack of ../api.py without ever writing the
+// For each query and group it solves the fractional knapsack of ../values.py without ever writing the
 // distances to memory. kernel.cc is compiled once for each instruction set.
 #pragma once
 

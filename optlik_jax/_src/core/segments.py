@@ -1,0 +1,107 @@
+"""Reductions over segments: runs of consecutive entries that have the same sorted id.
+
+`jax.ops.segment_sum` scatters, which on an accelerator is slow and adds in a different order in
+each run. `reduce_in_order` does without.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Int, Num
+
+from optlik_jax._src.core.sizes import ceil_div, round_up
+
+# The most terms that are added one after another. More would lose float32 accuracy at a million
+# rows, so longer sums are taken in two levels.
+_MAX_SERIAL_TERMS = 256
+# Up to this many segments, a masked reduction for each costs less than the passes of a tree.
+_MAX_MASKED_SEGMENTS = 16
+# Each pass of the tree joins this many partial results.
+_FAN_IN = 32
+
+
+def segment_bounds(ids: Int[Array, " entries"], num_segments: int) -> Int[Array, " bounds"]:
+    """Returns the position of each segment's first entry, and then the number of entries."""
+    segments = jnp.arange(num_segments + 1, dtype=ids.dtype)
+    method = "compare_all" if num_segments <= _MAX_MASKED_SEGMENTS else "scan_unrolled"
+    return jnp.searchsorted(ids, segments, method=method)
+
+
+def sum_by_scatter(
+    values: Num[Array, " entries *rest"], ids: Int[Array, " entries"], num_segments: int
+) -> Num[Array, " segments *rest"]:
+    """Sums each segment with `jax.ops.segment_sum`, in two levels if it may be long."""
+    if len(ids) > _MAX_SERIAL_TERMS:
+        # A new run starts with each segment, and after every `_MAX_SERIAL_TERMS` entries.
+        runs = ids + jnp.arange(len(ids), dtype=ids.dtype) // _MAX_SERIAL_TERMS
+        num_runs = num_segments + len(ids) // _MAX_SERIAL_TERMS
+        values = jax.ops.segment_sum(values, runs, num_runs)
+        ids = jnp.zeros(num_runs, ids.dtype).at[runs].set(ids)
+    return jax.ops.segment_sum(values, ids, num_segments)
+
+
+def reduce_in_order(
+    reduce: Callable[..., Array],
+    identity: float,
+    values: Num[Array, " entries *rest"],
+    ids: Int[Array, " entries"],
+    num_segments: int,
+) -> Num[Array, " segments *rest"]:
+    """Reduces each segment in a fixed order, with no scatter.
+
+    Args:
+        reduce: `jnp.sum`, `jnp.min` or `jnp.max`.
+        identity: the value that does not change that reduction.
+        values: what to reduce.
+        ids: the segment of each entry, in increasing order.
+        num_segments: how many there are, empty ones included.
+    """
+    method = _reduce_by_masks if num_segments <= _MAX_MASKED_SEGMENTS else _reduce_by_tree
+    return method(reduce, np.asarray(identity, values.dtype), values, ids, num_segments)
+
+
+def _reduce_by_masks(
+    reduce: Callable[..., Array], identity: np.ndarray, values: Array, ids: Array, num_segments: int
+) -> Array:
+    """Has every segment reduce all the entries, with the identity in place of the others'."""
+    num_entries, *rest = values.shape
+    is_member = ids == np.arange(num_segments, dtype=np.int32)[:, None]
+    members = jnp.where(_broadcastable(is_member, len(rest)), values, identity)
+    if reduce is jnp.sum and num_entries > _MAX_SERIAL_TERMS:
+        padding = round_up(num_entries, _MAX_SERIAL_TERMS) - num_entries
+        members = jnp.pad(members, [(0, 0), (0, padding)] + [(0, 0)] * len(rest))
+        members = members.reshape(num_segments, -1, _MAX_SERIAL_TERMS, *rest).sum(2)
+    return reduce(members, 1)
+
+
+def _reduce_by_tree(
+    reduce: Callable[..., Array], identity: np.ndarray, values: Array, ids: Array, num_segments: int
+) -> Array:
+    """Joins `_FAN_IN` partial results in each pass, until a segment's first entry has them all."""
+    num_entries = len(values)
+
+    def join(partials: Array, starts: Array, segments: Array, stride: int) -> Array:
+        """Reduces the partial results that lie `stride` apart from each start, in its segment."""
+        steps = jnp.arange(min(_FAN_IN, ceil_div(num_entries, stride)))
+        positions = starts[:, None] + stride * steps
+        is_member = (positions < num_entries) & (ids[positions] == segments[:, None])
+        is_member = _broadcastable(is_member, values.ndim - 1)
+        return reduce(jnp.where(is_member, partials[positions], identity), 1)
+
+    # Each partial result covers the next `stride` entries of its segment.
+    partials = values
+    stride = 1
+    while stride * _FAN_IN < num_entries:
+        partials = join(partials, jnp.arange(num_entries), ids, stride)
+        # XLA would otherwise fuse the passes, and repeat each for every entry of the next.
+        partials = lax.optimization_barrier(partials)
+        stride *= _FAN_IN
+    starts = segment_bounds(ids, num_segments)[:-1]
+    return join(partials, starts, jnp.arange(num_segments), stride)
+
+
+def _broadcastable(mask: Array, num_trailing_axes: int) -> Array:
+    return mask.reshape(*mask.shape, *[1] * num_trailing_axes)

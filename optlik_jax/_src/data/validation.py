@@ -1,0 +1,126 @@
+"""Checks the points, the class numbers and the weights that samples are made of."""
+
+import numbers
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int
+
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels
+
+_OTHER_LABELS = "ol.fit and OptimisticClassifier take any labels, and their models keep them."
+
+
+def checked_points(numbers: AnyArray, takes_missing: bool) -> Float[AnyArray, " rows *features"]:
+    """Converts points to the working dtype."""
+    points = checks.as_floats(numbers, "points")
+    if points.ndim not in (1, 2):
+        raise ValueError(
+            f"points must have shape [N, m] or [N], got {points.shape}. Flatten each sample."
+        )
+    if points.size == 0:
+        raise ValueError(f"points has shape {points.shape}: there are no samples, or no features.")
+    if not checks.is_traced(points):
+        is_usable = checks.usable_rows(np.asarray(points), takes_missing)
+        if not is_usable.all():
+            raise ValueError(
+                f"points must be finite in {points.dtype}, but row {is_usable.argmin()} holds NaN "
+                "or infinity. Drop or impute it. ol.fit takes NaN as a missing value."
+            )
+    return points
+
+
+def checked_labels(
+    labels: Labels, num_rows: int, num_classes: int | None
+) -> tuple[Int[AnyArray, " rows"], int]:
+    """Converts class numbers to int32, and returns them with the number of classes."""
+    if not checks.is_traced(labels) and _holds_text_or_missing(np.asarray(labels)):
+        raise TypeError(
+            f"labels must be whole numbers, got text or missing values. {_OTHER_LABELS} "
+            "Pass an estimator itself, not its classifier_."
+        )
+    array = checks.as_numbers(labels, "labels")
+    if array.shape == (num_rows, 1):
+        array = array[:, 0]
+    if array.shape != (num_rows,):
+        raise ValueError(
+            f"labels must have shape ({num_rows},), one for each point, got {array.shape}."
+        )
+    if num_classes is not None:
+        num_classes = checks.as_count(num_classes, "num_classes")
+
+    if checks.is_traced(array):
+        if num_classes is None:
+            raise ValueError("The labels are traced, so their range is unknown. Pass num_classes.")
+        # A label that is not whole becomes one that is out of range, and so gives NaN later.
+        as_integers = array.astype(jnp.int32)
+        array = jnp.where(array == as_integers.astype(array.dtype), as_integers, -1)
+    else:
+        array = np.asarray(array, np.float64)
+        _require_whole_from_zero(array)
+        num_classes = num_classes or int(array.max()) + 1
+        checks.require(array < num_classes, array, "labels", f"below num_classes={num_classes}")
+
+    if num_classes > checks.MAX_CLASSES:
+        raise ValueError(
+            f"The labels make {num_classes:,} classes, and the limit is {checks.MAX_CLASSES:,}. "
+            f"Number the classes from 0 without gaps. {_OTHER_LABELS}"
+        )
+    return array.astype(np.int32), num_classes
+
+
+def checked_weights(
+    weights: ArrayLike | None, num_rows: int, default_dtype: DTypeLike
+) -> Float[Array, " rows"]:
+    """Converts one non-negative weight for each row. The default is 1."""
+    if weights is None:
+        return checks.to_device(np.ones(num_rows, np.dtype(default_dtype)))
+    weights = as_weights(weights)
+    if weights.shape != (num_rows,):
+        raise ValueError(
+            f"weights must have shape ({num_rows},), one for each point, got {weights.shape}."
+        )
+    if not checks.is_traced(weights) and not np.asarray(weights).any():
+        raise ValueError(
+            f"The weights are all zero in {weights.dtype}, which leaves no samples. "
+            "Give at least one row a positive weight."
+        )
+    return weights
+
+
+def as_weights(weights: ArrayLike) -> Float[Array, "..."]:
+    """Converts non-negative weights of any shape and any size. Only their ratios are kept."""
+    return checks.as_nonnegative(
+        _scaled_into_range(checks.as_numbers(weights, "weights")), "weights"
+    )
+
+
+def _scaled_into_range(weights: AnyArray) -> AnyArray:
+    """Rescales host weights that the working dtype cannot hold."""
+    limits = np.finfo(checks.working_dtype(weights.dtype))
+    if isinstance(weights, Array) or weights.dtype.itemsize <= limits.dtype.itemsize:
+        return weights
+    sizes = np.abs(weights[np.isfinite(weights) & (weights != 0)])
+    if sizes.size == 0 or (limits.tiny <= sizes.min() and sizes.max() <= limits.max):
+        return weights
+    # Where the range allows, no weight is lost, since each class is normalised on its own.
+    if np.log2(sizes.max()) - np.log2(sizes.min()) < limits.maxexp - limits.minexp - 2:
+        return weights / (np.sqrt(sizes.max()) * np.sqrt(sizes.min()))
+    return weights / (sizes.max() / limits.max * 2)
+
+
+def _holds_text_or_missing(labels: np.ndarray) -> bool:
+    if labels.dtype.kind not in "USO":
+        return False
+    return not all(isinstance(label, numbers.Real | np.bool_) for label in labels.flat)
+
+
+def _require_whole_from_zero(labels: Float[np.ndarray, " rows"]) -> None:
+    is_whole = np.isfinite(labels) & (labels == np.floor(labels)) & (labels >= 0)
+    try:
+        checks.require(is_whole, labels, "labels", "whole numbers from 0 upward")
+    except ValueError as error:
+        raise ValueError(f"{error} {_OTHER_LABELS}") from None

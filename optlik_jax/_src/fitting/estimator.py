@@ -1,0 +1,249 @@
+"""`fit` as a scikit-learn estimator. Nothing imports this module unless it is asked for."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from optlik_jax._src.core import checks
+from optlik_jax._src.core.numerics import safe_divisor
+from optlik_jax._src.core.saveable import Fields
+from optlik_jax._src.core.types import ArrayLike, Labels, Rows
+from optlik_jax._src.data.validation import checked_weights
+from optlik_jax._src.fitting.fit import fit
+from optlik_jax._src.fitting.reading import require_two_classes
+from optlik_jax._src.inference.classifier import probabilities_of, require_posteriors, with_model
+from optlik_jax._src.inference.models import Estimator, check_classifier
+from optlik_jax._src.methods.base import Method
+from optlik_jax._src.methods.parameters import chosen_metric, has_radius, radius_of
+from optlik_jax._src.metrics.base import ScaledMetric
+from optlik_jax._src.metrics.tabular import columns_of
+from optlik_jax._src.runtime.cache import prepared_model
+from optlik_jax._src.runtime.calls import over_queries
+from optlik_jax._src.runtime.inputs import read_queries
+from optlik_jax._src.tables import frames, training_table
+from optlik_jax._src.tables import labels as labelling
+from optlik_jax._src.tables.labels import Classes
+from optlik_jax._src.tables.training_table import ColumnChoice
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.utils import Tags, check_random_state, column_or_1d
+    from sklearn.utils.class_weight import compute_class_weight
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
+except ImportError as error:
+    raise checks.missing_extra("sklearn", "scikit-learn>=1.6") from error
+
+# What the pickles of earlier releases hold beside the classifier, from which it all follows.
+_DERIVED_ATTRIBUTES = ("_padded", "radii_", "temperature_", "feature_scales_")
+
+
+class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
+    """`optlik_jax.fit` as a scikit-learn estimator, for pipelines and cross-validation.
+
+    It takes missing values in any column.
+
+    Args:
+        method: as for `fit`. The default is `Wasserstein` with a learned metric.
+        random_state: seeds the minibatches. The default is fixed, so runs repeat.
+        categorical: the names or positions of columns whose numbers are codes.
+        class_weight: `"balanced"`, or a dict from labels to factors on their rows' weights. Weights
+            are normalised within each class, so this acts through the loss and the learned prior.
+
+    Attributes:
+        classifier_: the fitted `optlik_jax.Classifier`, whose class `c` is `classes_[c]`.
+        classes_: `[C]`, the sorted labels.
+        radii_: `[C]`, each class's radius or bandwidth. None for `Moment`.
+        temperature_: the learned temperature.
+        feature_scales_: `[m]`, the metric's weight for each column, or None if it has none. With
+            the default method they apply to standardised columns, so they can be compared.
+
+    Example:
+        >>> from optlik_jax.sklearn import OptimisticClassifier
+        >>> x, y = [[1.0, 9], [1.2, 1], [0.9, 5], [3.0, 8], [3.3, 2], [2.9, 4]], list("aaabbb")
+        >>> print(OptimisticClassifier().fit(x, y).predict([[3.1, 3]]))
+        ['b']
+    """
+
+    # Pickles name the class by its public module.
+    __module__ = "optlik_jax.sklearn"
+
+    def __init__(
+        self,
+        method: Method | None = None,
+        *,
+        random_state: int | np.random.RandomState | None = 0,
+        categorical: ColumnChoice | None = None,
+        class_weight: Literal["balanced"] | Mapping[Any, float] | None = None,
+    ) -> None:
+        self.method = method
+        self.random_state = random_state
+        self.categorical = categorical
+        self.class_weight = class_weight
+
+    def fit(
+        self,
+        X: Rows,
+        y: Labels,
+        sample_weight: ArrayLike | None = None,
+        groups: Labels | None = None,
+    ) -> Self:
+        """Fits to rows and their labels. Rows of one group are held out together."""
+        if y is None:
+            raise ValueError("fit requires y to be passed, but the target y is None.")
+        table = self._validated(X, reset=True)
+        training_table.require_rows(table, "X")
+        labels, classes = _read_target(table, y)
+        weights = self._row_weights(classes, labels, sample_weight)
+        require_two_classes(classes[np.bincount(labels, weights) > 0])
+
+        self.classifier_ = fit(
+            table,
+            labels,
+            self.method,
+            weights=weights,
+            key=jax.random.key(check_random_state(self.random_state).randint(2**31)),
+            categorical=self.categorical,
+            groups=groups,
+            allow_missing=True,
+        )
+        self.classes_ = classes
+        return self
+
+    def predict_proba(self, X: Rows) -> Float[np.ndarray, "queries classes"]:
+        """Returns the posterior, with its columns in the order of `classes_`."""
+        self.__require_fitted__()
+        clf = self.classifier_
+        rows = read_queries(clf.method, clf.samples, self._validated(X, reset=False), "X")
+        # scikit-learn expects a weight of 2 to give exactly the answer of a repeated row.
+        model = with_model(clf, prepared_model(clf.method, clf.samples, merge_repeats=True))
+        probabilities = np.asarray(over_queries(probabilities_of, model, rows), np.float64)
+        require_posteriors(~np.isnan(probabilities).any(1), "X")
+        return probabilities / probabilities.sum(1, keepdims=True)
+
+    def predict(self, X: Rows) -> Shaped[np.ndarray, " queries"]:
+        """Returns the most probable labels."""
+        best = self.predict_proba(X).argmax(1)
+        return self.classes_[best]
+
+    @property
+    def radii_(self) -> Float[np.ndarray, " classes"] | None:
+        method = self.classifier_.method
+        if not has_radius(method):
+            return None
+        return np.broadcast_to(radius_of(method), self.classes_.shape).copy()
+
+    @property
+    def temperature_(self) -> float:
+        return float(self.classifier_.temperature)
+
+    @property
+    def feature_scales_(self) -> Float[np.ndarray, "*features"] | None:
+        metric = chosen_metric(self.classifier_.method)
+        if not isinstance(metric, ScaledMetric) or metric.scale is None:
+            return None
+        # A table's learned directions have scales too, after those of its columns.
+        columns = columns_of(metric)
+        return np.array(metric.scale) if columns is None else np.array(metric.scale)[: len(columns)]
+
+    def _validated(self, X: Rows, reset: bool) -> Rows:
+        """Applies scikit-learn's checks. Frames stay frames, so that columns keep their kinds."""
+        table = frames.densified(X, "X")
+        if frames.is_frame(table):
+            # Read from a file again, a name may have gained or lost a byte-order mark.
+            known_names = () if reset else getattr(self, "feature_names_in_", ())
+            if list(map(frames.clean_name, known_names)) != frames.names_of(table):
+                validate_data(self, table, reset=reset, skip_check_array=True)
+            return X
+        if getattr(table, "dtype", None) == jnp.bfloat16:  # scikit-learn does not know it.
+            table = np.asarray(table, np.float32)
+        if frames.holds_objects(table):
+            table = frames.as_object_array(table)
+            return validate_data(self, table, reset=reset, dtype=None, ensure_all_finite=False)
+        return validate_data(self, table, reset=reset, dtype=None, ensure_all_finite="allow-nan")
+
+    def _row_weights(
+        self, classes: np.ndarray, labels: Int[np.ndarray, " rows"], sample_weight: ArrayLike | None
+    ) -> Float[np.ndarray, " rows"]:
+        weights = (
+            np.ones(len(labels)) if sample_weight is None else np.asarray(sample_weight, float)
+        )
+        checked_weights(weights, len(labels), np.float32)
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            return weights / safe_divisor(np.bincount(labels, weights))[labels]
+        factors = compute_class_weight(self.class_weight, classes=classes, y=classes[labels])
+        checks.require(factors >= 0, factors, "class_weight", ">= 0")
+        return weights * factors[labels]
+
+    def __require_fitted__(self) -> None:
+        check_is_fitted(self, "classifier_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
+        tags.input_tags.string = True
+        return tags
+
+    def __setstate__(self, state: Fields) -> None:
+        state = {name: value for name, value in state.items() if name not in _DERIVED_ATTRIBUTES}
+        # The first release had fewer parameters.
+        super().__setstate__({"categorical": None, "class_weight": None} | state)
+
+    def __saved_fields__(self) -> Fields:
+        parameters = self.get_params(deep=False)
+        if isinstance(self.random_state, np.random.RandomState):  # A file holds no generator.
+            parameters["random_state"] = None
+        return {
+            "classifier": self.classifier_,
+            "parameters": _as_builtins(parameters),
+            "classes": Classes.of(self.classes_),
+            "names": _as_builtins(getattr(self, "feature_names_in_", None)),
+            "num_columns": self.n_features_in_,
+        }
+
+    @classmethod
+    def __from_file__(cls, fields: Fields) -> Self:
+        check_classifier(fields["classifier"])
+        estimator = cls(**fields["parameters"])
+        estimator.classifier_ = fields["classifier"]
+        estimator.classes_ = fields["classes"].array()
+        estimator.n_features_in_ = checks.as_count(fields["num_columns"], "num_columns")
+        names = fields["names"]
+        if names is not None:
+            estimator.feature_names_in_ = np.array(names, object)
+
+        labels_fit = estimator.classes_.shape == (estimator.classifier_.samples.num_classes,)
+        names_fit = names is None or len(names) == estimator.n_features_in_
+        if not (labels_fit and names_fit):
+            raise ValueError("The labels or the names do not fit the classifier.")
+        return estimator
+
+
+def _read_target(
+    table: Rows, y: Labels
+) -> tuple[Int[np.ndarray, " rows"], Shaped[np.ndarray, " classes"]]:
+    """Returns each row's class number, and the sorted labels."""
+    # This check names the row, so it goes before scikit-learn's, where the shape allows.
+    if not frames.is_sparse(y) and np.asarray(y).shape[1:] in ((), (1,)):
+        labelling.require_complete(y, "y")
+    column = column_or_1d(y, warn=True)
+    check_consistent_length(table, column)
+    check_classification_targets(labelling.read(column, "y") if column.dtype == object else column)
+    numbers, classes = labelling.number_classes(labelling.read(column, "y"), "y")
+    return numbers, classes.array()
+
+
+def _as_builtins(value: object) -> object:
+    """Converts NumPy's and pandas' containers and scalars to Python's, which a header holds."""
+    if isinstance(value, dict):
+        return {_as_builtins(key): _as_builtins(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple | set | range):
+        return [_as_builtins(item) for item in value]
+    return value

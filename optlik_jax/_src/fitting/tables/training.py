@@ -1,0 +1,197 @@
+"""The last stages of `fit`: a scan over radii, then gradient descent on the held-out log loss."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from tqdm import tqdm
+
+from optlik_jax._src.core.backend import backend_of
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.sizes import pad_rows
+from optlik_jax._src.data.resizing import to_standard_size
+from optlik_jax._src.data.samples import Samples
+from optlik_jax._src.fitting.rows import TrainingRows
+from optlik_jax._src.fitting.tables.penalties import Penalties
+from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, unprepared
+from optlik_jax._src.methods.base import Method
+from optlik_jax._src.methods.parameters import chosen_metric, has_radius
+from optlik_jax._src.tuning import start
+from optlik_jax._src.tuning.descent import Descent, keeps_preparation
+from optlik_jax._src.tuning.objective import Objective, leave_one_out_rows
+from optlik_jax._src.tuning.start import Start
+from optlik_jax._src.tuning.tune import learnable
+
+# These were chosen on the tables and data sets of docs/accuracy.md, for accuracy and for time.
+# The steps see this many rows in all, unless their distances would then add up more terms than
+# this many for each pair that the back end allows in one step.
+_SEEN_ROWS = 51_200
+_TERMS_PER_STEP_PAIR = 80_000
+_MIN_STEPS = 64
+_MAX_STEPS = 240
+# Beyond this many steps, the learning rate falls as the square root of their number.
+_FULL_RATE_STEPS = 100
+# The scan tries this many radii, from this share of the typical distance down to where about one
+# row moves. It evaluates each on a share of the rows that the steps see, within these bounds.
+_SCANNED_RADII = 6
+_LARGEST_RADIUS = 0.3
+_SCANNED_SHARE = 1 / 24
+_MIN_SCANNED_ROWS = 256
+_MAX_SCANNED_ROWS = 1024
+# A scan whose loss is above this share of the prior's has found nothing. With this many rows for
+# each column, scales are then sought at a radius that moves about this many rows, and at a
+# temperature at which the logits vary by this much.
+_USELESS_SHARE = 0.97
+_MIN_ROWS_PER_COLUMN = 20
+_LOCAL_ROWS = 5
+_LOCAL_LOGIT_SPREAD = 0.5
+
+
+class Task(NamedTuple):
+    """What is trained.
+
+    Attributes:
+        method: the method to start from.
+        samples: the rows, as that method takes them.
+        rows: the same rows. With `views`, each is embedded without its own fold.
+        folds: the fold of each row, or None if rows are only left out one at a time.
+        views: for each fold, the points of all the rows as embedded without it, or None.
+        families: see `Penalties.on_updates`.
+        typical_distance: gives the unit of the radii, from a classifier and some queries.
+    """
+
+    method: Method
+    samples: Samples
+    rows: TrainingRows
+    folds: Int[np.ndarray, " rows"] | None = None
+    views: Sequence[Float[np.ndarray, "rows width"]] | None = None
+    families: tuple[int, ...] | None = None
+    typical_distance: Callable[[PreparedClassifier, np.ndarray], float] = start.typical_distance
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Training:
+    """A classifier with what is needed to improve it.
+
+    Attributes:
+        initial: where it starts.
+        descent: what is learned, and on which rows.
+        probe: the rows of a scan.
+        steps: the length of a descent.
+        typical_distance: as in `Task`.
+        rng: draws the minibatches.
+        bar: counts the steps.
+    """
+
+    initial: PreparedClassifier
+    descent: Descent
+    probe: Objective
+    steps: int
+    typical_distance: Callable[[PreparedClassifier, np.ndarray], float]
+    rng: np.random.Generator
+    bar: tqdm
+
+    @classmethod
+    def of(cls, task: Task, penalties: Penalties, rng: np.random.Generator, bar: tqdm) -> Self:
+        """Sets up training, with as many steps as the size of the task allows."""
+        clf = Classifier(task.method, to_standard_size(task.samples))
+        size = len(clf.samples.points)
+        allowed_terms = _TERMS_PER_STEP_PAIR * backend_of(clf.samples.points).step_pairs
+        seen_rows = min(_SEEN_ROWS, allowed_terms // (size * task.rows.x.shape[1]))
+        batch_size = _batch_size(size, seen_rows)
+        steps = int(np.clip(seen_rows // batch_size, _MIN_STEPS, _MAX_STEPS))
+
+        num_rows = task.rows.effective_count()
+        objective = _objective(task, penalties.loss(num_rows), batch_size, size)
+        penalty = penalties.on_updates(num_rows, task.families)
+        pace = min(_FULL_RATE_STEPS / steps, 1) ** 0.5
+        scanned_rows = np.clip(
+            int(_SCANNED_SHARE * seen_rows), _MIN_SCANNED_ROWS, _MAX_SCANNED_ROWS
+        )
+        return cls(
+            initial=unprepared(clf),
+            descent=Descent(learnable(clf), objective, penalty, pace=pace),
+            probe=start.probe_of(objective, int(scanned_rows), clf.samples.num_classes, rng),
+            steps=steps,
+            typical_distance=task.typical_distance,
+            rng=rng,
+            bar=bar,
+        )
+
+    @property
+    def num_rows(self) -> int:
+        """How many rows can be held out."""
+        return len(self.descent.objective)
+
+    def at_radii(
+        self, clf: PreparedClassifier, multiples: Sequence[float]
+    ) -> list[PreparedClassifier]:
+        """Returns the classifier at these multiples of the typical distance, if it has a radius."""
+        if not has_radius(clf.method):
+            return [clf]
+        unit = self.typical_distance(clf, self.descent.objective.rows.x)
+        return [start.at_radius(clf, unit * multiple) for multiple in multiples]
+
+    def scan(self, clf: PreparedClassifier) -> Start:
+        """Finds the best of a few radii, with its temperature and prior."""
+        multiples = np.geomspace(_LARGEST_RADIUS, _LARGEST_RADIUS / self.num_rows, _SCANNED_RADII)
+        candidates = self.at_radii(clf, multiples.tolist())
+        return start.best_start(
+            candidates, self.probe, self.descent.learn, self.descent.evaluator(clf)
+        )
+
+    def descend(self, first: Start, hold: tuple[str, ...] = ()) -> PreparedClassifier:
+        """Takes the steps. The parameters on `hold` do not change."""
+        learned, _ = self.descent.run(first, self.steps, self.rng, self.bar, hold)
+        return learned
+
+
+def search_scales(training: Training, first: Start, num_columns: int) -> Start:
+    """Looks for fine structure that noise columns hide at every radius.
+
+    The temperature then rises until no gradient is left, so this first learns the scales at a small
+    radius and a fixed temperature.
+    """
+    initial = training.initial
+    rows = training.probe.rows
+    loss_of_prior = -np.average(
+        np.log(np.asarray(initial.prior)[rows.labels]), weights=rows.weights
+    )
+    found_nothing = first.loss > _USELESS_SHARE * loss_of_prior
+    has_enough_rows = training.num_rows > _MIN_ROWS_PER_COLUMN * num_columns
+    if not (found_nothing and has_enough_rows and keeps_preparation(chosen_metric(initial.method))):
+        return first
+
+    training.bar.total = 2 * training.steps
+    (local,) = training.at_radii(initial, [_LOCAL_ROWS / training.num_rows])
+    evaluate = training.descent.evaluator(local)
+    sharp = start.sharpened(local, training.probe, _LOCAL_LOGIT_SPREAD, evaluate)
+    explored = training.descend(sharp, hold=("radius", "class_radius", "temperature"))
+    second = training.scan(replace(initial, method=explored.method))
+    # The Bayesian information criterion, since scales can be fitted to pure noise too.
+    gain = training.num_rows * (first.loss - second.loss)
+    return second if gain > num_columns * np.log(training.num_rows) / 2 else first
+
+
+def _batch_size(num_samples: int, seen_rows: int) -> int:
+    """Small tables gain from more steps, and large ones from less noise, if there is time."""
+    if num_samples <= 2048:
+        return 128
+    if num_samples > 4096 and seen_rows >= 512 * _MIN_STEPS:
+        return 512
+    return 256
+
+
+def _objective(task: Task, loss: jax.tree_util.Partial, batch_size: int, size: int) -> Objective:
+    """Returns the held-out loss, for samples that are padded to `size` rows."""
+    queries = leave_one_out_rows(task.method, task.samples, task.rows.groups)
+    views = None
+    if task.views is not None:
+        queries = queries._replace(x=task.rows.x[queries.left_out].astype(queries.x.dtype))
+        views = [jax.device_put(pad_rows(view, size)) for view in task.views]
+    groups = None if task.rows.groups is None else pad_rows(task.rows.groups, size)
+    folds = None if task.folds is None else task.folds[queries.left_out]
+    return Objective(queries, loss, batch_size, groups, folds, views)

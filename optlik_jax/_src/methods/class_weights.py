@@ -1,0 +1,60 @@
+"""The samples' weights in a range that sums can hold, and each class's total without one row."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from optlik_jax._src.core.bits import from_bits, into_safe_range, magnitude_bits
+from optlik_jax._src.core.numerics import safe_divisor
+from optlik_jax._src.data.arrays import SampleArrays
+from optlik_jax._src.methods.base import Batch
+
+
+class RelativeWeights(NamedTuple):
+    """Weights relative to the heaviest of their class. Checkpoints hold these fields.
+
+    Each class's total is kept in two parts. Leaving out a row that holds nearly all the weight
+    would otherwise cancel the total.
+
+    Attributes:
+        weights: at most 1.
+        is_heaviest: whether no row of its class is heavier.
+        heavy: the total of those rows.
+        light: the total of the others.
+    """
+
+    weights: Float[Array, " rows"]
+    is_heaviest: Bool[Array, " rows"]
+    heavy: Float[Array, " classes"]
+    light: Float[Array, " classes"]
+
+
+def relative_weights(samples: SampleArrays) -> RelativeWeights:
+    """Divides weights of any size by the largest of their class."""
+    _, labels, weights, blocks = samples
+    bits = magnitude_bits(weights)
+    largest = blocks.max(blocks.pack(bits[:, None]), initial=0)[:, 0]
+    unit = safe_divisor(into_safe_range(from_bits(largest), largest))
+    weights = into_safe_range(weights, largest[labels]) / unit[labels]
+
+    is_heaviest = bits == largest[labels]
+    parts = jnp.stack([weights * is_heaviest, weights * ~is_heaviest], 1)
+    heavy, light = blocks.sum(blocks.pack(parts)).T
+    return RelativeWeights(weights, is_heaviest, heavy, light)
+
+
+def class_totals(
+    relative: RelativeWeights, samples: SampleArrays, batch: Batch
+) -> Float[Array, "queries classes"]:
+    """Returns the weight of each class that each query sees."""
+    weights, is_heaviest, heavy, light = relative
+    totals = jnp.broadcast_to(heavy + light, (len(batch.x), samples.num_classes))
+    if batch.left_out is None:
+        return totals
+    is_own_class = samples.labels[batch.left_out, None] == jnp.arange(samples.num_classes)
+    dropped = jnp.where(is_own_class, weights[batch.left_out, None], 0)
+    # The barrier keeps XLA from adding the light rows before the heavy ones have cancelled.
+    other_heavy = lax.optimization_barrier(heavy - dropped)
+    return jnp.where(is_heaviest[batch.left_out, None], other_heavy + light, totals - dropped)

@@ -1,0 +1,81 @@
+"""The door between what users hold and what methods see.
+
+Names, frames and large offsets stop here. Samples with a large offset are measured from their
+origin, and so are their queries, unless the metric depends on where the rows lie.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Float
+
+from optlik_jax._src.core.blocks import one_class
+from optlik_jax._src.core.checks import to_device
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.types import AnyArray, Rows
+from optlik_jax._src.data import queries
+from optlik_jax._src.data.arrays import SampleArrays
+from optlik_jax._src.data.recentring import centred_points, split_into_parts, sum_of_parts
+from optlik_jax._src.data.samples import Samples, exact_points
+from optlik_jax._src.methods.base import Method
+from optlik_jax._src.methods.parameters import MethodT, metric_of, sees_offsets
+from optlik_jax._src.metrics.columns import Columns
+from optlik_jax._src.metrics.norms import Hamming
+from optlik_jax._src.metrics.tabular import columns_of
+
+
+def read_queries(
+    method: Method, samples: Samples, x: Rows, name: str = "x"
+) -> Float[AnyArray, "*batch features"]:
+    """Converts queries for a method, or raises an error if rounding would give a wrong answer."""
+    exact = queries.encode(samples, x, name)
+    require_precision(method, samples)
+    if isinstance(metric_of(method), Hamming):
+        queries.require_equality_survives(samples, exact)
+    return queries.round_queries(samples, exact, from_origin=not sees_offsets(method))
+
+
+def read_own_samples(method: Method, samples: Samples) -> Float[np.ndarray, "rows features"]:
+    """Converts concrete samples as if they were queries, on the host."""
+    from_origin = not sees_offsets(method)
+    return np.asarray(queries.round_queries(samples, exact_points(samples), from_origin))
+
+
+def require_precision(method: Method, samples: Samples) -> None:
+    """Raises an error if the samples need an origin, and the method cannot use one."""
+    if samples.recentring is not None and sees_offsets(method):
+        queries.require_offsets_fit(samples)
+
+
+def to_arrays(method: MethodT, samples: Samples, dtype: DTypeLike) -> tuple[MethodT, SampleArrays]:
+    """Returns the samples as plain arrays, and the method as it applies to those."""
+    points = jnp.asarray(samples.points, dtype)
+    num_rows = len(points)
+    if samples.recentring is not None and not sees_offsets(method):
+        points = centred_points(points, samples.recentring)
+        method = _measured_from(samples.recentring.origin, method)
+    return method, SampleArrays(
+        points=points.reshape(num_rows, -1),
+        labels=jnp.zeros(num_rows, jnp.int32) if samples.labels is None else samples.labels,
+        weights=jnp.asarray(samples.weights, dtype),
+        blocks=one_class(num_rows) if samples.blocks is None else samples.blocks,
+    )
+
+
+def measured_from_zero(columns: Columns, samples: Samples) -> Columns:
+    """Takes columns that were fitted to the samples less their origin, and adds that back."""
+    if samples.recentring is None:
+        return columns
+    centre = sum_of_parts(columns.centre) + sum_of_parts(samples.recentring.origin)
+    return replace(columns, centre=to_device(split_into_parts(centre, columns.centre.dtype)))
+
+
+def _measured_from(origin: Float[AnyArray, " parts *features"], method: MethodT) -> MethodT:
+    """Moves the centre of a table's metric along with the rows. No other metric has a position."""
+    metric = metric_of(method)
+    columns = columns_of(metric)
+    if metric is None or columns is None:
+        return method
+    # Both are in parts, so their large parts cancel before anything is rounded.
+    columns = replace(columns, centre=columns.centre - origin.reshape(len(origin), -1))
+    return replace(method, metric=replace(metric, columns=columns))

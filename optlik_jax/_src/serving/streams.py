@@ -1,0 +1,131 @@
+"""Reads queries from an array, a file or an iterable, as batches of one size."""
+
+import mmap
+import os
+from collections.abc import Iterable, Iterator
+from typing import Protocol, cast, runtime_checkable
+
+import numpy as np
+from jaxtyping import Float
+
+from optlik_jax._src.core.types import Rows
+from optlik_jax._src.data import queries
+from optlik_jax._src.data.samples import Samples, num_features
+from optlik_jax._src.inference.classifier import BaseClassifier
+from optlik_jax._src.runtime.inputs import read_queries
+from optlik_jax._src.tables import frames
+
+
+@runtime_checkable
+class Sliceable(Protocol):
+    """An array of any library, which may be sparse, or lie in a file."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: slice, /) -> Rows: ...
+
+
+def as_array_or_batches(clf: BaseClassifier, x: object) -> Sliceable | Iterable[Rows]:
+    """Tells one table of rows from an iterable of such tables."""
+    ndim = clf.samples.points.ndim
+    x = x.tocsr() if frames.is_sparse(x) else frames.densified(x, "x")
+    is_list_of_rows = isinstance(x, list | tuple) and len(x) > 0 and _ndim(x[0]) == ndim - 1
+    if frames.is_frame(x) or is_list_of_rows:
+        x = clf.encode(cast(Rows, x))
+    if isinstance(x, Sliceable):
+        if len(x.shape) != ndim:
+            raise ValueError(f"x must have shape {_shape_text(clf.samples)}, got {tuple(x.shape)}.")
+        return x
+    if isinstance(x, str | bytes | os.PathLike) or not isinstance(x, Iterable):
+        raise TypeError(
+            f"x must be an array or an iterable of batches, got {type(x).__name__}. "
+            "Open a .npy file with np.load(path, mmap_mode='r')."
+        )
+    return x
+
+
+def read_batches(
+    clf: BaseClassifier, source: Sliceable | Iterable[Rows], size: int, capacity: int | None
+) -> Iterator[Float[np.ndarray, "rows features"]]:
+    """Yields queries in batches of `size` rows. The rest comes last, even before an error.
+
+    Args:
+        clf: the classifier that will answer them.
+        source: what `as_array_or_batches` returned.
+        size: the rows in a batch.
+        capacity: the most rows that there is room for, if there is a limit.
+    """
+    batches = _slices(source, size) if isinstance(source, Sliceable) else source
+    waiting: list[np.ndarray] = []
+    num_waiting = 0
+    try:
+        for piece in _read_pieces(clf, batches, size, capacity):
+            waiting.append(piece)
+            num_waiting += len(piece)
+            if num_waiting >= size:
+                rows = np.concatenate(waiting)
+                waiting = [rows[size:]]
+                num_waiting -= size
+                yield rows[:size]
+    except Exception:
+        if num_waiting:
+            yield np.concatenate(waiting)
+        raise
+    if num_waiting:
+        yield np.concatenate(waiting)
+
+
+def release_pages(array: object) -> None:
+    """Takes a mapped file's pages out of this process's memory. The file keeps their contents."""
+    # A copy-on-write map would lose its changes.
+    if isinstance(array, np.memmap) and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+        while isinstance(array, np.ndarray):
+            array = array.base
+        if isinstance(array, mmap.mmap):
+            array.madvise(mmap.MADV_DONTNEED)
+
+
+def _read_pieces(
+    clf: BaseClassifier, batches: Iterable[Rows], size: int, capacity: int | None
+) -> Iterator[Float[np.ndarray, "rows features"]]:
+    """Converts the user's batches, in pieces of at most `size` rows. An error names its batch."""
+    first_row = 0
+    for position, batch in enumerate(batches):
+        if isinstance(batch, list | tuple) and not batch:
+            continue
+        try:
+            rows = _as_table(clf.samples, batch)
+            if capacity is not None and first_row + len(rows) > capacity:
+                raise ValueError(f"Its {len(rows)} rows do not fit in out, which has {capacity}.")
+            for piece in _slices(rows, size):
+                yield np.asarray(read_queries(clf.method, clf.samples, piece, "the batch"))
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            message = f"Cannot use batch {position}, which starts at row {first_row}: {error}"
+            raise kind(message) from None
+        first_row += len(rows)
+
+
+def _as_table(samples: Samples, batch: Rows) -> np.ndarray:
+    # An array may be a large mapped file, so it is only read piece by piece.
+    if not isinstance(batch, np.ndarray):
+        batch = np.asarray(queries.encode(samples, batch, "the batch"))
+    is_empty = batch.shape[:1] == (0,)
+    if batch.ndim != samples.points.ndim and not is_empty:
+        raise ValueError(f"Its shape must be {_shape_text(samples)}, got {batch.shape}.")
+    return batch
+
+
+def _slices(x: Sliceable, size: int) -> Iterator[Rows]:
+    for start in range(0, x.shape[0], size):
+        yield x[start : start + size]
+        release_pages(x)
+
+
+def _ndim(item: object) -> int:
+    return len(item.shape) if hasattr(item, "shape") else np.asarray(item, object).ndim
+
+
+def _shape_text(samples: Samples) -> str:
+    return f"[rows, {num_features(samples)}]" if samples.points.ndim == 2 else "[rows]"

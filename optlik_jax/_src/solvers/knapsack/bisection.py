@@ -1,0 +1,221 @@
+"""The `"search"` solver: finds the threshold without sorting, by masked sums and minima alone.
+
+The cost of moving every row up to a distance grows with that distance, so the threshold can be
+bracketed. Each step prices one probe, and moves an end of the bracket to the nearest actual
+distance on the far side of it. The ends therefore meet exactly, typically in 6 to 10 steps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, UInt
+
+from optlik_jax._src.core.backend import Backend
+from optlik_jax._src.core.bits import bits_of_constant, from_bits, to_bits
+from optlik_jax._src.core.blocks import BLOCK_SIZE
+from optlik_jax._src.core.numerics import masked
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.tiling import tile_size
+from optlik_jax._src.solvers.distances.tile import Tile
+from optlik_jax._src.solvers.knapsack import dense
+from optlik_jax._src.solvers.knapsack.problem import (
+    NO_ROW,
+    Cut,
+    Listing,
+    Problem,
+    Solution,
+    map_query_tiles,
+)
+
+# After this many steps the search only halves the bracket, which ends within the float's width.
+_INTERPOLATED_STEPS = 12
+
+
+class _Bracket(NamedTuple):
+    """Two distances, as bits, between which the threshold lies.
+
+    Attributes:
+        low: the lower one.
+        high: the upper one.
+        cost_below_low: the cost of the rows strictly below `low`.
+        cost_up_to_high: the cost of the rows at or below `high`.
+        streak: how many steps in a row have moved `low`, or minus how many have moved `high`.
+        steps: how many have been taken.
+    """
+
+    low: UInt[Array, "classes queries"]
+    high: UInt[Array, "classes queries"]
+    cost_below_low: Float[Array, "classes queries"]
+    cost_up_to_high: Float[Array, "classes queries"]
+    streak: Float[Array, "classes queries"]
+    steps: Int[Array, ""]
+
+
+def solve(problem: Problem, listing: Listing, backend: Backend) -> Solution:
+    """Solves a problem tile by tile."""
+    blocks = replace(problem.blocks, use_scatter=backend.use_scatter)
+    measure = dense.bind(problem, blocks, backend)
+
+    def on_tile(part: Problem) -> Solution:
+        tile = measure(part)
+        threshold = _find_threshold(tile, part.budget.T)
+        cut, tied = _cut_at(tile, threshold)
+
+        slots = blocks.slots[..., None]
+        moves = (slots >= 0) & (slots != part.left_out)
+        moves &= jnp.isfinite(tile.distances) & (tile.distances <= blocks.spread(threshold))
+        if not listing.weightless:
+            moves &= tile.weights > 0
+        counts, rows, distances = _list_rows(tile, moves, listing.length)
+        if listing.ranked:  # These lists are in the order of the rows, so they are of no use.
+            counts = jnp.full_like(counts, listing.length + 1)
+        return Solution(cut, tied, counts, rows, distances)
+
+    return map_query_tiles(on_tile, problem, tile_size(backend, blocks.slots.size))
+
+
+def _find_threshold(
+    tile: Tile, budget: Float[Array, "classes queries"]
+) -> Float[Array, "classes queries"]:
+    """Returns the least distance at which the cost exceeds the budget, or infinity."""
+    distances, weights, blocks = tile
+    total_cost = blocks.sum(weights * masked(distances, distances < jnp.inf))
+    mean_weight = blocks.sum(weights) / blocks.sum((weights > 0).astype(weights.dtype))
+    is_binding = (total_cost > budget) & (budget >= 0)
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        low, high, cost_below_low, cost_up_to_high, streak, steps = bracket
+        guess = _interpolate(bracket, budget, total_cost, mean_weight)
+        fraction = jnp.where(steps < _INTERPOLATED_STEPS, guess, 0.5)
+        probe = jnp.minimum(low + (fraction * (high - low)).astype(low.dtype), high - 1)
+        is_beyond = distances > blocks.spread(from_bits(probe))
+        cost = blocks.sum(weights * jnp.where(is_beyond, 0, distances))
+        is_affordable = cost <= budget
+
+        # One minimum finds the least distance beyond an affordable probe, or else the greatest one
+        # up to the probe. A sign bit sends the rows up to the probe to the end of the order of the
+        # bits, and flipping every bit reverses that order.
+        flip = jnp.where(is_affordable, 0, ~jnp.zeros_like(probe))
+        keys = to_bits(distances * jnp.where(is_beyond, 1, -1)) ^ blocks.spread(flip)
+        nearest = to_bits(jnp.abs(from_bits(blocks.min(keys) ^ flip)))
+
+        raises_low = (low < high) & is_affordable
+        lowers_high = (low < high) & ~is_affordable
+        return _Bracket(
+            low=jnp.where(raises_low, jnp.clip(nearest, probe + 1, high), low),
+            high=jnp.where(lowers_high, jnp.clip(nearest, low, probe), high),
+            cost_below_low=jnp.where(raises_low, cost, cost_below_low),
+            cost_up_to_high=jnp.where(lowers_high, cost, cost_up_to_high),
+            streak=jnp.where(is_affordable, jnp.maximum(streak, 0) + 1, jnp.minimum(streak, 0) - 1),
+            steps=steps + 1,
+        )
+
+    # Subtracting 1 wraps zeros around to the end of the order, which leaves the least positive.
+    least_positive = blocks.min(to_bits(distances) - 1) + 1
+    largest_finite = bits_of_constant(float(jnp.finfo(distances.dtype).max), distances.dtype)
+    greatest = jnp.minimum(blocks.max(to_bits(distances), initial=0), largest_finite)
+    bracket = _Bracket(
+        low=jnp.where(is_binding, least_positive, 0),
+        high=jnp.where(is_binding, greatest, 0),
+        cost_below_low=jnp.zeros_like(total_cost),
+        cost_up_to_high=total_cost,
+        streak=jnp.zeros_like(total_cost),
+        steps=jnp.int32(0),
+    )
+    bracket = lax.while_loop(lambda bracket: (bracket.low < bracket.high).any(), narrow, bracket)
+    return jnp.where(is_binding, from_bits(bracket.low), jnp.inf)
+
+
+def _interpolate(
+    bracket: _Bracket,
+    budget: Float[Array, "classes queries"],
+    total_cost: Float[Array, "classes queries"],
+    mean_weight: Float[Array, "classes queries"],
+) -> Float[Array, "classes queries"]:
+    """Guesses where the threshold lies, as a fraction of the bracket.
+
+    A float's bits are close to its logarithm, in which the log-odds of the cost are nearly linear.
+    """
+
+    def log_odds(cost: Array) -> Array:
+        return jnp.log(cost / (total_cost - cost))
+
+    # Counting half of the row at each end keeps the log-odds finite.
+    at_low = bracket.cost_below_low + mean_weight * from_bits(bracket.low) / 2
+    at_high = bracket.cost_up_to_high - mean_weight * from_bits(bracket.high) / 2
+    # The Illinois rule: an end that does not move counts for less and less.
+    repeats = jnp.maximum(jnp.abs(bracket.streak) - 1, 0) * jnp.sign(bracket.streak)
+    below = jnp.maximum(log_odds(budget) - log_odds(at_low), 0) * jnp.exp2(repeats)
+    above = jnp.maximum(log_odds(at_high) - log_odds(budget), 0)
+    return jnp.nan_to_num(below / (below + above), nan=0.5)
+
+
+def _cut_at(
+    tile: Tile, threshold: Float[Array, "classes queries"]
+) -> tuple[Cut, Float[Array, "queries classes"]]:
+    """Returns the cut and the tied weight, for a threshold found from these very distances."""
+    distances, weights, blocks = tile
+    by_block = blocks.spread(threshold)
+    is_below = ~(distances >= by_block)  # This holds for NaN, which so reaches the cost.
+    cut = Cut(
+        threshold=threshold.T,
+        weight=blocks.sum(weights * is_below).T,
+        cost=blocks.sum(weights * masked(distances, is_below)).T,
+    )
+    return cut, blocks.sum(weights * (distances == by_block)).T
+
+
+def _list_rows(
+    tile: Tile, moves: Bool[Array, "blocks block_size queries"], length: int
+) -> tuple[
+    Int[Array, "queries classes"],
+    Int[Array, "queries classes length"],
+    Float[Array, "queries classes length"],
+]:
+    """Lists the rows that move, as `jnp.nonzero` would for each query and class.
+
+    The mask is first packed into one integer for each block, so that the cumulative sum is short.
+
+    Returns:
+        The number of such rows, the first `length` of them, and their distances.
+    """
+    blocks = tile.blocks
+    if length == 0:
+        counts = jnp.zeros((moves.shape[-1], blocks.num_classes), jnp.int32)
+        rows = jnp.zeros((*counts.shape, 0), jnp.int32)
+        return counts, rows, rows.astype(tile.distances.dtype)
+
+    bit_of_lane = 1 << jnp.arange(BLOCK_SIZE, dtype=jnp.int32)
+    masks = (moves * bit_of_lane[:, None]).sum(1, dtype=jnp.int32)
+    bounds = blocks.bounds()
+    positions = jnp.arange(length, dtype=jnp.int32)
+
+    def of_query(masks: Array, distances: Array) -> tuple[Array, Array, Array]:
+        # Number the moving rows of all classes in order. Each entry of a list wants one number.
+        num_before = jnp.pad(jnp.cumsum(lax.population_count(masks)), (1, 0))
+        counts = jnp.diff(num_before[bounds])
+        numbers = num_before[bounds[:-1], None] + positions
+        block = jnp.minimum(jnp.searchsorted(num_before, numbers, "right"), len(masks)) - 1
+        lane = _position_of_set_bit(masks[block], numbers - num_before[block])
+
+        is_listed = positions < counts[:, None]
+        rows = jnp.where(is_listed, blocks.slots[block, lane], NO_ROW)
+        return counts, rows, jnp.where(is_listed, distances[block, lane], jnp.inf)
+
+    return jax.vmap(of_query, in_axes=-1)(masks, tile.distances)
+
+
+def _position_of_set_bit(
+    masks: Int[Array, "*shape"], rank: Int[Array, "*shape"]
+) -> Int[Array, "*shape"]:
+    """Finds the set bit that has `rank` set bits below it, by binary search."""
+    position = jnp.zeros_like(rank)
+    step = BLOCK_SIZE // 2
+    while step:
+        further = position + step
+        num_below = lax.population_count(masks & ((1 << further) - 1))
+        position = jnp.where(num_below <= rank, further, position)
+        step //= 2
+    return position

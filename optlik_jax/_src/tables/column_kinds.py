@@ -1,0 +1,144 @@
+"""Works out from its training cells what a column holds.
+
+Text becomes numbers, dates or durations only if every cell can be read so. Text that could be read
+in two ways is an error, since a guess would silently give wrong numbers.
+"""
+
+import re
+import warnings
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from optlik_jax._src.tables import cell_text
+from optlik_jax._src.tables.cell_text import Cell, NumericKind
+from optlik_jax._src.tables.cells import Cells
+from optlik_jax._src.tables.column import Column
+from optlik_jax._src.tables.spelling import warn_of_near_duplicates
+
+# Text is taken for ids when more than this share of its cells is distinct, and more than this many.
+_ID_SHARE = 0.9
+_MIN_IDS = 20
+# With more units than this, or fewer distinct cells, text such as "3rd" or "12AB" is just names.
+_MAX_MIXED_UNITS = 4
+_MIN_QUANTITIES = 10
+# With more distinct numbers than this, and twice as many as words, the words are likely mistakes.
+_MIN_NUMBERS_BESIDE_WORDS = 10
+
+
+class _Ambiguity(NamedTuple):
+    pattern: str
+    cause: str
+    remedy: str
+
+
+_THOUSANDS_SEPARATOR = r"[.,' \u00a0\u202f]"
+_AMBIGUITIES = (
+    _Ambiguity(
+        pattern=rf"[+-]?(\d+|\d{{1,3}}({_THOUSANDS_SEPARATOR}\d{{3}})+)([.,]\d+)?([eE][+-]?\d+)?",
+        cause="numbers with a decimal comma or a thousands separator",
+        remedy="Read the file with pandas' decimal=',' or thousands=',', or Polars' "
+        "decimal_comma=True",
+    ),
+    _Ambiguity(
+        # Such as 2024.1.31, 31/01/24, 31 Jan 2024 or Jan 31, 2024, perhaps with a time.
+        pattern=r"(\d{4}[-/.]\d\d?[-/.]\d\d?|"
+        r"(\d\d?[-/. ]+(\d\d?|[A-Za-z]{3,9})|[A-Za-z]{3,9} \d\d?,)"
+        r"[-/. ]+(\d{4}|\d\d))([ T,]+\d\d?:\d\d.*)?",
+        cause="dates as text in a form other than 2024-12-31",
+        remedy="Convert it with pandas.to_datetime or Polars' str.to_datetime, and give the format",
+    ),
+)
+
+
+def infer_column(cells: Cells, where: str, is_categorical: bool) -> Column:
+    """Describes a training column. Messages call it `where`."""
+    if all(value is None or value != value for value in cells.values):
+        return Column(cells.name, "unused")
+    if is_categorical or cells.kind == "category":
+        return _category(cells, where)
+    if cells.kind != "text":
+        return _numeric(cells.name, cells.kind, cells.values)
+
+    distinct = set(cells.values) - {None}
+    for kind in get_args(NumericKind):
+        numbers = {value: cell_text.parse(value, kind) for value in distinct}
+        if None not in numbers.values():
+            values = np.array([numbers.get(value, np.nan) for value in cells.values], float)
+            return _numeric(cells.name, kind, values)
+    if (unit := _common_unit(distinct, where)) is not None:
+        return Column(cells.name, unit=unit)
+    return _words(cells, distinct, where)
+
+
+def _numeric(name: str | None, kind: NumericKind, values: np.ndarray) -> Column:
+    if kind == "date" and np.isfinite(values).any():
+        # Measured from their median, dates keep their differences in float32.
+        return Column(name, kind, offset=float(np.round(np.nanmedian(values))))
+    return Column(name, kind)
+
+
+def _category(cells: Cells, where: str) -> Column:
+    column = Column(cells.name, "category").with_levels(cells.values)
+    # Single letters, as in grades or alleles, often differ by case on purpose.
+    words = [level for level in column.levels if isinstance(level, str) and len(level) > 1]
+    warn_of_near_duplicates(words, where)
+    return column
+
+
+def _common_unit(distinct: set[Cell], where: str) -> str | None:
+    """Returns the unit or symbol that every number has, or None if they are not such numbers."""
+    numbers = {value: cell_text.parse(value, "number") for value in distinct}
+    quantities = {}
+    for text in sorted(str(value) for value in distinct if numbers[value] is None):
+        if (quantity := cell_text.parse_quantity(text)) is None:
+            return None
+        quantities[text] = quantity
+
+    example_of_unit = {quantity.unit: text for text, quantity in quantities.items()}
+    # Zero needs no unit, and a missing value has none.
+    if bare := [str(value) for value, number in numbers.items() if number and number == number]:
+        example_of_unit[""] = min(bare)
+    if len(example_of_unit) > 1:
+        if len(example_of_unit) <= _MAX_MIXED_UNITS and len(distinct) > _MIN_QUANTITIES:
+            warnings.warn(
+                f"{where} mixes units, as in {list(example_of_unit.values())}, so it is not read "
+                "as numbers. Convert its cells to one unit.",
+                stacklevel=2,
+            )
+        return None
+
+    if unclear := [text for text, quantity in quantities.items() if quantity.number is None]:
+        raise ValueError(
+            f"{where} holds numbers with a decimal comma or a thousands separator, such as "
+            f"{unclear[0]!r}. Convert them. If they are categories, name the column in categorical."
+        )
+    return next(iter(example_of_unit))
+
+
+def _words(cells: Cells, distinct: set[Cell], where: str) -> Column:
+    """Describes a column that is no kind of number: a category, or ids that are left out."""
+    words = sorted(str(value) for value in distinct if cell_text.parse(value, "number") is None)
+    _require_unambiguous(words, where)
+
+    hint = ""
+    if len(distinct) - len(words) > max(2 * len(words), _MIN_NUMBERS_BESIDE_WORDS):
+        hint = f" Its cells are numbers, but for {words[:3]}: replace those, or leave them empty."
+    num_present = sum(value is not None for value in cells.values)
+    if len(distinct) > max(_ID_SHARE * num_present, _MIN_IDS):
+        message = f"{where} is left out, since its text is nearly all distinct, as ids are."
+        warnings.warn(message + hint, stacklevel=2)
+        return Column(cells.name, "unused")
+    if hint:
+        warnings.warn(f"{where} is taken as categories.{hint}", stacklevel=2)
+    return _category(cells, where)
+
+
+def _require_unambiguous(words: list[str], where: str) -> None:
+    for pattern, cause, remedy in _AMBIGUITIES:
+        if all(re.fullmatch(pattern, word) for word in words):
+            unreadable = [word for word in words if cell_text.parse(word, "date") is None]
+            raise ValueError(
+                f"{where} holds {cause}, such as {(unreadable or words)[0]!r}. {remedy}. If they "
+                "are categories, name the column in categorical."
+            )
