@@ -56,7 +56,7 @@ def test_mypy_accepts_and_rejects_the_right_lines_of_a_script(tmp_path):
 def test_the_shapes_hold_under_the_runtime_checker():
     """It has to be set up before the package is imported, so it gets a process of its own."""
     command = [sys.executable, "-m", "pytest", "-q", "--quick-compile", "-p", "no:cacheprovider"]
-    command += ["--jaxtyping-packages=optlik_jax,beartype.beartype", "tests/test_every_layer.py"]
+    command += ["--jaxtyping-packages=optlik_jax,runtime_checker.check", "tests/test_every_layer.py"]
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
     result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-5000:]

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import jax
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from optlik_jax._src.core.promotion import with_standard_promotion
 
@@ -19,7 +20,7 @@ def with_derivatives_of(reference: ArrayFunction, fast: ArrayFunction) -> ArrayF
     function = jax.custom_jvp(with_standard_promotion(fast))
 
     @function.defjvp
-    def jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    def jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
         value = function(*primals)
         _, tangent = jax.jvp(with_standard_promotion(reference), primals, tangents)
         return value, tangent
@@ -32,7 +33,7 @@ def unless_differentiated(fast: ArrayFunction, reference: ArrayFunction) -> Arra
     function = jax.custom_jvp(with_standard_promotion(fast))
 
     @function.defjvp
-    def jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    def jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
         return jax.jvp(with_standard_promotion(reference), primals, tangents)
 
     return function

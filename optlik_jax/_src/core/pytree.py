@@ -30,6 +30,9 @@ class PyTreeNode(Saveable):
     The order and the names of the fields give the leaves' paths, which checkpoints store.
     """
 
+    def __init__(self) -> None:
+        """Builds an object that has no fields."""
+
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
         super().__init_subclass__(saved_as=saved_as)
         dataclasses.dataclass(frozen=True, eq=False, init=False)(cls)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float, Num
+from jaxtyping import Bool, Float, Shaped
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.promotion import with_standard_promotion
@@ -58,7 +58,7 @@ def recentre_if_needed(exact: AnyArray, rounded: AnyArray) -> Recentring | None:
 
 
 def recentre(
-    exact: Num[np.ndarray, " rows *features"], origin: Float[np.ndarray, " parts *features"]
+    exact: Shaped[np.ndarray, " rows *features"], origin: Float[np.ndarray, " parts *features"]
 ) -> Recentring:
     """Measures points from an origin, in its dtype."""
     differences = exact_difference(exact, origin)
@@ -79,7 +79,7 @@ def centred_points(
 
 def exact_points(
     points: Float[AnyArray, " rows *features"], recentring: Recentring
-) -> Float[np.ndarray, " rows *features"]:
+) -> Shaped[np.ndarray, " rows *features"]:
     """Returns the points as they came, with the digits that rounding took."""
     origin, rounded, centred, lost = (np.asarray(array, np.longdouble) for array in recentring)
     return origin.sum(0) + (np.asarray(points) - rounded + centred + lost)
@@ -131,7 +131,7 @@ def _subtract_in_parts(parts: list[AnyArray], origin: AnyArray) -> Array:
     return total
 
 
-def _middle_and_spread(points: Num[np.ndarray, " rows *features"]) -> tuple[np.ndarray, np.ndarray]:
+def _middle_and_spread(points: Shaped[np.ndarray, " rows *features"]) -> tuple[np.ndarray, np.ndarray]:
     """Returns each column's median, and its interquartile range or else its whole range.
 
     With quartiles, a placeholder such as 0 among timestamps does not hide their offset.

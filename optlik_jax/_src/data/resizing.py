@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, Num, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import BLOCK_SIZE, arrange_by_class, max_blocks
@@ -85,7 +85,7 @@ def without_padding(samples: Samples) -> Samples:
 
 
 def group_equal_rows(
-    table: Num[np.ndarray, "rows columns"],
+    table: Shaped[np.ndarray, "rows columns"],
 ) -> tuple[Int[np.ndarray, " groups"], Int[np.ndarray, " rows"]]:
     """Groups equal rows, in an order that depends on their contents alone. NaN equals NaN.
 

@@ -1,7 +1,6 @@
 """Compiles and calls a function of queries, in the way that suits where the queries are."""
 
 import functools
-from collections.abc import Hashable
 
 import jax
 import jax.extend.core
@@ -69,7 +68,7 @@ _trace_state = (
 
 
 @functools.cache
-def _top_level() -> Hashable:
+def _top_level() -> object:
     with jax.core.eval_context():
         return _trace_state()
 

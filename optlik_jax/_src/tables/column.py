@@ -13,7 +13,7 @@ from collections.abc import Iterable
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Num, Shaped
+from jaxtyping import Float, Shaped
 
 from optlik_jax._src.core.codes import UNSEEN_CODE
 from optlik_jax._src.tables import cell_text
@@ -73,7 +73,7 @@ class Column:
                 codes.append(lowest)
         return dataclasses.replace(self, levels=(*self.levels, *unseen), codes=tuple(codes))
 
-    def encode(self, cells: Cells, where: str, maybe_encoded: bool) -> Num[np.ndarray, " rows"]:
+    def encode(self, cells: Cells, where: str, maybe_encoded: bool) -> Shaped[np.ndarray, " rows"]:
         """Converts cells to numbers, with NaN where one is missing.
 
         Args:
@@ -103,7 +103,7 @@ class Column:
 
     def _parse_text(
         self, values: Shaped[np.ndarray, " rows"], kind: NumericKind, where: str
-    ) -> Float[np.ndarray, " rows"]:
+    ) -> Shaped[np.ndarray, " rows"]:
         numbers = {value: cell_text.parse(value, kind, self.unit) for value in set(values)}
         for row, value in enumerate(values):
             if numbers[value] is None:
@@ -165,7 +165,7 @@ class Column:
         }
 
 
-def _look_like_fractions(values: Num[np.ndarray, " rows"]) -> bool:
+def _look_like_fractions(values: Shaped[np.ndarray, " rows"]) -> bool:
     return bool(0 < np.nanmax(np.abs(values), initial=0) <= 1)
 
 

@@ -8,7 +8,7 @@ from typing import Self, get_args
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Num
+from jaxtyping import Float, Shaped
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.codes import MISSING_CODE, UNSEEN_CODE
@@ -46,7 +46,7 @@ class Schema(Saveable, saved_as="Schema"):
 
     def encode_columns(
         self, table: list[Cells], name: str, maybe_encoded: bool
-    ) -> Float[np.ndarray, "rows columns"]:
+    ) -> Shaped[np.ndarray, "rows columns"]:
         """Converts columns that are in the training order, with NaN for missing values."""
         parts = [
             column.encode(cells, f"column {column.name or position!r} of {name}", maybe_encoded)
@@ -56,7 +56,7 @@ class Schema(Saveable, saved_as="Schema"):
         return np.stack(parts, 1, dtype=np.result_type(narrowest, *parts))
 
     @with_standard_promotion
-    def filled(self, x: Num[AnyArray, "*batch columns"]) -> Num[AnyArray, "*batch columns"]:
+    def filled(self, x: Shaped[AnyArray, "*batch columns"]) -> Shaped[AnyArray, "*batch columns"]:
         """Replaces missing values by the numbers that stand for them, if the model has such."""
         if self._fills is None or not jnp.issubdtype(x.dtype, jnp.floating):
             return x
@@ -178,7 +178,7 @@ class Schema(Saveable, saved_as="Schema"):
         return schema
 
 
-def _has_large_integers(values: Num[np.ndarray, " rows"]) -> bool:
+def _has_large_integers(values: Shaped[np.ndarray, " rows"]) -> bool:
     if values.dtype.kind not in "iu":
         return False
     return bool(np.abs(values.astype(float)).max(initial=0) > LARGEST_WHOLE_FLOAT64)

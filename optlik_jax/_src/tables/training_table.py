@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sized
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Num
+from jaxtyping import Shaped
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.codes import MISSING_CODE
@@ -52,7 +52,7 @@ def require_rows(x: object, name: str) -> None:
         raise ValueError(f"{name} has no rows, so there are no samples to learn from.")
 
 
-def require_finite(table: Num[np.ndarray, "rows columns"], schema: Schema | None) -> None:
+def require_finite(table: Shaped[np.ndarray, "rows columns"], schema: Schema | None) -> None:
     """Raises an error that names the first cell that the working dtype reads as infinite."""
     dtype = checks.working_dtype(table.dtype)
     with np.errstate(over="ignore"):
@@ -67,7 +67,7 @@ def require_finite(table: Num[np.ndarray, "rows columns"], schema: Schema | None
 
 
 def with_fills(
-    schema: Schema | None, table: Num[np.ndarray, "rows columns"], is_discrete: bool
+    schema: Schema | None, table: Shaped[np.ndarray, "rows columns"], is_discrete: bool
 ) -> Schema:
     """Returns a schema that replaces missing values, for a method that cannot take them.
 

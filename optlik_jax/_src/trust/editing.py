@@ -1,7 +1,7 @@
 """Adds and removes a classifier's rows, with no refit."""
 
 import numpy as np
-from jaxtyping import Bool, Float, Num
+from jaxtyping import Bool, Float, Shaped
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.numerics import safe_divisor
@@ -114,7 +114,7 @@ def remove_samples(model: EditableT, rows: ArrayLike) -> EditableT:
     return same_kind_as(model, Classifier(old.method, samples, prior, old.temperature))
 
 
-def _read_new_rows(method: Method, samples: Samples, x: Rows) -> Num[np.ndarray, " rows *features"]:
+def _read_new_rows(method: Method, samples: Samples, x: Rows) -> Shaped[np.ndarray, " rows *features"]:
     rows = np.asarray(queries.encode(samples, x, "x"))
     if rows.ndim > samples.points.ndim:
         raise ValueError(f"x must be one row or a table of rows, got shape {rows.shape}.")

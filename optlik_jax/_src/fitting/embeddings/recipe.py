@@ -75,7 +75,7 @@ def learn(
         scores = Scores.fit(unit_length(rows.x @ projection), rows)
     projection = axes @ projection
     scale = spreads * np.linalg.norm(projection, axis=1)
-    scale /= safe_divisor(scale.mean())
+    scale /= safe_divisor(scale.mean(keepdims=True))
     shares = np.array([1 - best.score_share, best.score_share, _CHARGE])
     arrays = {
         "scale": scale,
@@ -126,7 +126,7 @@ def _search(folds: list[_Fold], rows: TrainingRows, num_classes: int, bar: tqdm)
         return _Trial(settings, *_calibrated(np.concatenate(tables), labels, weights, frequencies))
 
     def pays(trial: _Trial, best: _Trial) -> bool:
-        return trial.loss < (1 - _LEAST_GAIN) * best.loss - _LEAST_DIFFERENCE
+        return bool(trial.loss < (1 - _LEAST_GAIN) * best.loss - _LEAST_DIFFERENCE)
 
     def improved(best: _Trial, name: str, values: Iterable[float]) -> _Trial:
         for value in values:

@@ -33,7 +33,7 @@ def exchange(
     shortlist: Shortlist, mesh_axes: tuple[str, ...]
 ) -> tuple[
     UInt[Array, "queries classes joined"],
-    Float[Array, "queries classes joined"],
+    Float[Array, "#queries classes joined"],
     UInt[Array, "queries classes"],
 ]:
     """Returns the keys and the weights of every device's lists together, and their lowest floor."""
