@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 KERNEL := $(wildcard optlik_jax/_src/solvers/knapsack/csrc/*)
 WITH_TOOLS := PATH="$(abspath $(BIN)):$$PATH"
 
-.PHONY: demo test test-strict test-newest kernel-test gpu-check lint notebooks docs bench
+.PHONY: demo test test-strict test-newest kernel-test gpu-check device-check lint notebooks docs bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/demo.py
@@ -29,13 +29,17 @@ kernel-test: $(VENV)/.has-dev
 	$(WITH_TOOLS) cmake --build build/tests --parallel 2
 	set -e; for program in build/tests/test_*; do $$program; done
 
-# Compiles for an A100 and an H100. It needs no device, and none of NVIDIA's libraries.
+# Compiles for a T4, an A100 and an H100. It needs no device, and none of NVIDIA's libraries.
 gpu-check: $(VENV)/.has-dev
 	set -e; version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \
 	plugins=build/cuda-$$version; \
 	test -d $$plugins || $(BIN)/python -m pip install --quiet --no-deps --target $$plugins \
 		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version; \
 	PYTHONPATH=$$plugins $(BIN)/python benchmarks/gpu_check.py
+
+# For a machine with a GPU or TPU. It runs in your own environment, and installs nothing.
+device-check:
+	$(PYTHON) benchmarks/device_check.py $(DEVICE_FLAGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -4,8 +4,9 @@ import functools
 
 import numpy as np
 from accuracy import evaluate
-from common import data_parser, header, read_datasets, row, splits
+from common import data_parser, read_datasets, splits
 from tables import TABLES, table_splits
+from timing import header, row
 from tqdm import tqdm
 
 from optlik_jax._src.fitting.reading import read_samples

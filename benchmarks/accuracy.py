@@ -1,8 +1,9 @@
 """`fit` with its defaults on the paper's 18 data sets and ten splits, beside other classifiers."""
 
 import numpy as np
-from common import auc_and_log_loss, data_parser, header, read_datasets, row, splits
+from common import auc_and_log_loss, data_parser, read_datasets, splits
 from peers import PEERS, optimistic
+from timing import header, row
 
 
 def evaluate(model, parts):

@@ -5,8 +5,8 @@ import argparse
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import header, row
 from scipy.stats import binom
+from timing import header, row
 
 import optlik_jax as ol
 

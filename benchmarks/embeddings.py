@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from common import best_times, hardware, header, in_new_process, row
+import plain_jax
 from flat_index import nearest_ten
 from flax import nnx
 from scipy.spatial.distance import cdist
@@ -20,9 +20,10 @@ from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV
+from timing import best_times, hardware, header, in_new_process, row
 
 import optlik_jax as ol
-from optlik_jax._src.solvers.knapsack import reference, sort
+from optlik_jax._src.solvers.knapsack import sort
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from sentences import embed
@@ -232,6 +233,42 @@ def sort_solver(folder):
         row(name, len(queries), path, *(f"{error:.0e}" for error in errors))
 
 
+def greedy_solver(folder):
+    """BANKING77 from end to end by the paper's rule, beside the default solver."""
+    header(
+        "queries",
+        "accuracy, %",
+        "probabilities differ by",
+        "radius gradients differ by",
+        "time over default",
+        name="embeddings_greedy",
+    )
+    x, y, queries, answers = case(folder, "banking77", "all")
+    clf = ol.fit(x, y, progress=False)
+
+    def loss(radii, clf, solver):
+        method = ol.Wasserstein(radii, clf.method.metric, solver)
+        logits = ol.Classifier(method, clf.samples, clf.prior, clf.temperature).logits(queries)
+        return -jax.nn.log_softmax(logits)[np.arange(len(answers)), answers].mean(), jax.nn.softmax(
+            logits
+        )
+
+    run = jax.jit(jax.grad(loss, has_aux=True), static_argnums=2)
+    calls = {
+        solver: functools.partial(run, clf.method.radius, clf, solver)
+        for solver in ("greedy", "auto")
+    }
+    (gradient, probabilities), (usual_gradient, usual) = (call() for call in calls.values())
+    times = best_times(calls, repeats=1)
+    row(
+        len(queries),
+        f"{100 * np.mean(probabilities.argmax(1) == answers):.2f}",
+        f"{np.abs(probabilities - usual).max():.0e}",
+        f"{np.abs(gradient - usual_gradient).max() / np.abs(usual_gradient).max():.0e}",
+        f"{times['greedy'] / times['auto']:.0f}",
+    )
+
+
 def exactness(folder):
     """The largest relative error of float32 under L2, against the paper's rule in float64."""
     header("vectors", "queries", "sort", "default", name="embeddings_exactness")
@@ -245,11 +282,8 @@ def exactness(folder):
             points, queries = x + offset, queries + offset
             with jax.enable_x64():
                 distances = cdist(queries, points)
-                exact = np.asarray(
-                    reference.likelihoods(
-                        distances, np.eye(y.max() + 1)[y].T, np.full(y.max() + 1, radius)
-                    )
-                )
+                by_class = [plain_jax.greedy(distances[:, y == c], radius) for c in np.unique(y)]
+                exact = np.stack(by_class, 1)
             found = (
                 ol.likelihood(ol.Wasserstein(radius, ol.L2(), s), ol.Samples(points, y), queries)
                 for s in ("sort", "auto")
@@ -286,7 +320,7 @@ def added_classes(folder):
 
 if __name__ == "__main__":
     steps = accuracy, speed, novelty, one_shot, added_classes, growth, as_argument
-    parts = {step.__name__: step for step in (*steps, sort_solver, exactness)}
+    parts = {step.__name__: step for step in (*steps, sort_solver, greedy_solver, exactness)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the two CSV files; see docs/accuracy.md")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -5,17 +5,10 @@ import time
 
 import numpy as np
 import peers
-from common import (
-    auc_and_log_loss,
-    fashion_mnist,
-    geometric_mean,
-    hardware,
-    header,
-    in_new_process,
-    row,
-)
+from common import auc_and_log_loss, fashion_mnist
 from sklearn.datasets import make_classification
 from sklearn.svm import SVC
+from timing import geometric_mean, hardware, header, in_new_process, row
 
 import optlik_jax as ol
 

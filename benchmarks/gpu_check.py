@@ -1,4 +1,4 @@
-"""Compiles inference, a gradient and a tuning step for an A100 and an H100, with no device.
+"""Compiles inference, a gradient and a tuning step for three NVIDIA GPUs, with no device.
 
 It fails if a forward pass sorts whole rows or scatters floating-point numbers. Nothing runs.
 """
@@ -21,20 +21,20 @@ QUERIES, ROWS, FEATURES, CLASSES = 1024, 100_000, 24, 3
 WIDE_ROWS, WIDE_FEATURES, MANY_CLASSES = 15_000, 384, 150
 MOST_MEBIBYTES = 1024
 # From NVIDIA's data sheets: compute capability, multiprocessors, shared memory in KiB, L2 in MiB.
-DEVICES = {"A100": (8, 108, 164, 40), "H100": (9, 132, 228, 50)}
+DEVICES = {"T4": (7, 5, 40, 64, 4), "A100": (8, 0, 108, 164, 40), "H100": (9, 0, 132, 228, 50)}
 
 
 def device(name):
-    major, cores, shared, cache = DEVICES[name]
+    major, minor, cores, shared, cache = DEVICES[name]
     facts = {
         "core_count": cores,
-        "fpus_per_core": 64 if major == 8 else 128,
+        "fpus_per_core": 128 if major >= 9 else 64,
         "clock_rate_ghz": 1.4,
         "threads_per_warp": 32,
         "threads_per_block_limit": 1024,
-        "threads_per_core_limit": 2048,
+        "threads_per_core_limit": 2048 if major >= 8 else 1024,
         "shared_memory_per_block": 48 << 10,
-        "shared_memory_per_block_optin": (shared - 1) << 10,
+        "shared_memory_per_block_optin": (shared - 1 if major >= 8 else shared) << 10,
         "shared_memory_per_core": shared << 10,
         "registers_per_core_limit": 1 << 16,
         "registers_per_block_limit": 1 << 16,
@@ -48,7 +48,7 @@ def device(name):
     info = " ".join(f"{key}: {value}" for key, value in facts.items())
     config = (
         f'platform_name: "CUDA" device_description_str: "NVIDIA {name}" '
-        f"gpu_device_info {{ cuda_compute_capability {{ major: {major} }} {info} }}"
+        f"gpu_device_info {{ cuda_compute_capability {{ major: {major} minor: {minor} }} {info} }}"
     )
     found = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
     return jax.sharding.SingleDeviceSharding(found.devices[0])
@@ -107,6 +107,7 @@ def programs():
     parameters = np.zeros(CLASSES, "f4"), scale
     vectors = rng.normal(size=(WIDE_ROWS, WIDE_FEATURES)).astype("f4")
     wide = ol.Samples(vectors, np.arange(WIDE_ROWS) % MANY_CLASSES)
+    episode = ol.Samples(vectors[:100], np.arange(100) % 20)
     many = ol.Classifier(ol.Wasserstein(0.1, ol.L2()), wide), vectors[:4096]
     return {
         "inference, L1": (predict, (classifier(ol.Wasserstein(0.1)), x), True),
@@ -114,6 +115,11 @@ def programs():
         "inference, learned metric": (predict, (classifier(ol.Wasserstein(0.1, learned)), x), True),
         "inference, kernel": (predict, (classifier(ol.Kernel(1.0, metric=ol.L2())), x), True),
         "inference, many classes": (predict, many, True),
+        "inference, small": (
+            predict,
+            (ol.Classifier(ol.Wasserstein(0.1, ol.L2()), episode), vectors[:100]),
+            True,
+        ),
         "gradient, many classes": (input_gradient, many, False),
         "gradient": (input_gradient, (classifier(ol.Wasserstein(0.1)), x), False),
         "tuning step": (step, (parameters, optimizer.init(parameters), samples, x, y), False),

@@ -7,10 +7,10 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_times, geometric_mean, hardware, header, row
 from flat_index import faiss
 from scipy.spatial.distance import cdist
 from sklearn.datasets import make_classification
+from timing import best_times, geometric_mean, hardware, header, row
 
 import optlik_jax as ol
 

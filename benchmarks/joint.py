@@ -5,8 +5,8 @@ import resource
 import cvxpy as cp
 import jax
 import numpy as np
-from common import best_times, hardware, header, row
 from scipy.spatial.distance import cdist
+from timing import best_times, hardware, header, row
 
 import optlik_jax as ol
 

@@ -6,10 +6,10 @@ import time
 import faiss
 import jax
 import numpy as np
-from common import best_times, geometric_mean, hardware, header, row
 from inference import knapsack
 from scipy.spatial import KDTree
 from sklearn.datasets import make_classification
+from timing import best_times, geometric_mean, hardware, header, row
 
 import optlik_jax as ol
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import hardware, header, in_new_process, row, seconds
+from timing import hardware, header, in_new_process, row, seconds
 
 import optlik_jax as ol
 

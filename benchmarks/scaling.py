@@ -6,7 +6,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_times, hardware, header, row
+from timing import best_times, hardware, header, row
 
 import optlik_jax as ol
 

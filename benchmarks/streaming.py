@@ -5,8 +5,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import hardware, header, in_new_process, row, seconds
 from numpy.lib.format import open_memmap
+from timing import hardware, header, in_new_process, row, seconds
 
 import optlik_jax as ol
 

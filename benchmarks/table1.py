@@ -1,8 +1,9 @@
 """Table 1 of the paper by its protocol: raw features, L1, and a grid of one radius per class."""
 
 import numpy as np
-from common import data_parser, header, read_datasets, row, splits
+from common import data_parser, read_datasets, splits
 from sklearn.metrics import average_precision_score, roc_auc_score
+from timing import header, row
 
 import optlik_jax as ol
 

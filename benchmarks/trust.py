@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import peers
-from common import best_times, fashion_mnist, hardware, header, row
+from common import fashion_mnist
 from mapie.classification import SplitConformalClassifier
 from sklearn.datasets import load_digits
 from sklearn.ensemble import RandomForestClassifier
@@ -13,6 +13,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import train_test_split
 from sklearn.neighbors import NearestNeighbors
 from tables import TABLES, table_splits
+from timing import best_times, hardware, header, row
 
 import optlik_jax as ol
 

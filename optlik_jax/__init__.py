@@ -36,6 +36,7 @@ from optlik_jax._src.serving.batches import predict_batches
 from optlik_jax._src.serving.config import show_config
 from optlik_jax._src.serving.hosts import shard_local
 from optlik_jax._src.serving.sharding import shard
+from optlik_jax._src.storage import exports as _exports
 from optlik_jax._src.storage import pickles as _pickles
 from optlik_jax._src.storage.files import load, save
 from optlik_jax._src.storage.pickles import unpickle as unpickle
@@ -102,6 +103,7 @@ __all__ = [
     "wasserstein_radius",
 ]
 
+_exports.register()
 _pickles.register()
 # Their pickles then name no private module.
 for _result in (GridResult, JointSolution, Support, TuneResult):

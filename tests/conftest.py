@@ -1,28 +1,34 @@
 import gc
 import os
+import re
 import subprocess
 import sys
 
 import jax
-import matplotlib
 import pytest
 
 from optlik_jax._src.runtime import compiling
 from optlik_jax._src.solvers.knapsack import library
 
-jax.config.update("jax_num_cpu_devices", 4)
-matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(50_000)  # Tracing makes many objects, and few of them are garbage.
 
 
 def pytest_addoption(parser):
     parser.addoption("--quick-compile", action="store_true", help="trade run time for compile time")
     parser.addoption("--strict-promotion", action="store_true", help="forbid implicit promotion")
+    parser.addoption(
+        "--device-check", action="store_true", help="use one device, and what is installed"
+    )
 
 
 def pytest_configure(config):
     """Compiling is most of the suite's time, and XLA's older code generator halves it."""
     config.addinivalue_line("markers", "kernel: the test needs the compiled CPU kernel")
+    config.addinivalue_line("markers", "cpu: the test is about the choices that suit a CPU")
+    config.addinivalue_line("markers", "devices(count): the test needs this many devices")
+    config.addinivalue_line("markers", "processes: the test starts JAX in another process")
+    jax.config.update("jax_num_cpu_devices", 1 if config.getoption("device_check") else 4)
     if config.getoption("strict_promotion"):
         jax.config.update("jax_numpy_rank_promotion", "raise")
         jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -35,8 +41,43 @@ def pytest_configure(config):
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("kernel") or item.get_closest_marker("cpu"):
+        as_accelerator = os.environ.get("OPTLIK_JAX_AS_ACCELERATOR") == "1"
+        if as_accelerator or jax.default_backend() != "cpu":
+            pytest.skip("it is about the path for a CPU")
     if item.get_closest_marker("kernel") and not library.is_available():
         pytest.skip(f"there is no CPU kernel, since {library.load().reason}")
+    if (marker := item.get_closest_marker("devices")) and jax.device_count() < marker.args[0]:
+        pytest.skip("it needs several devices")
+    if item.get_closest_marker("processes") and jax.default_backend() == "tpu":
+        pytest.skip("it starts another process, and only one can hold a TPU")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """On a user's machine, what cannot run there is skipped with its reason. In CI it fails."""
+    try:
+        return (yield)
+    except (ModuleNotFoundError, TypeError) as error:
+        if item.config.getoption("device_check") and (reason := reason_to_skip(repr(error))):
+            pytest.skip(reason)
+        raise
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    is_lenient = report.failed and collector.config.getoption("device_check")
+    if is_lenient and (reason := reason_to_skip(str(report.longrepr))):
+        report.outcome = "skipped"
+        report.longrepr = (str(collector.path), 0, f"Skipped: {reason}")
+    return report
+
+
+def reason_to_skip(error):
+    if missing := re.search(r"No module named '(?!optlik_jax)(\w+)", error):
+        return f"{missing[1]} is not installed"
+    return "a TPU has no float64" if "float64 on a TPU" in error else None
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -50,6 +91,15 @@ def compiler_effort(request):
         yield
     jax.clear_caches()
     compiling.jitted.cache_clear()
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Makes every choice as on a GPU. Compiled programs do not know of it, so they are dropped."""
+    monkeypatch.setenv("OPTLIK_JAX_AS_ACCELERATOR", "1")
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture

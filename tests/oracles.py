@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
-import cvxpy as cp
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
 FIXTURES = Path(__file__).parent / "fixtures"
-SOLVERS = [pytest.param("native", marks=pytest.mark.kernel), "sort", "search"]
+SOLVERS = [pytest.param("native", marks=pytest.mark.kernel), "greedy", "sort", "search"]
 
 
 def highs(distances, radius, weights):
@@ -23,6 +24,19 @@ def highs(distances, radius, weights):
     return -result.fun, -result.ineqlin.marginals[0]
 
 
+def greedy_in_jax(distances, weights, radii):
+    """`[Q, C]` from `[Q, N]` distances and `[C, N]` weights, for JAX to differentiate as it is."""
+
+    def one(distances, weights, radius):
+        order = jnp.argsort(distances)
+        distances, masses = distances[order], weights[order] / weights.sum()
+        spent_on_nearer = jnp.cumsum(jnp.pad((masses * distances)[:-1], (1, 0)))
+        left = jnp.maximum(radius - spent_on_nearer, 0) / jnp.where(distances > 0, distances, 1)
+        return jnp.where(distances > 0, jnp.minimum(masses, left), masses).sum()
+
+    return jax.vmap(jax.vmap(one, (None, 0, 0)), (0, None, None))(distances, weights, radii)
+
+
 def greedy(distances, radius, weights):
     """The same program by the paper's greedy rule in float64, for sizes beyond HiGHS."""
     order = np.argsort(distances)
@@ -33,6 +47,7 @@ def greedy(distances, radius, weights):
 
 def divergence_program(name, weights, index, radius):
     """The most mass on atom `index`, by the paper's program with a variable for every atom."""
+    cp = pytest.importorskip("cvxpy", reason="cvxpy is not installed")
     nu, on = cp.Variable(len(weights), nonneg=True), np.flatnonzero(weights)
     w = weights[on]
     if name == "KL":
@@ -49,6 +64,7 @@ def divergence_program(name, weights, index, radius):
 
 def joint_program(distances, weights, radius, counts=1):
     """Theorem B.5 for distinct observations that occur `counts` times."""
+    cp = pytest.importorskip("cvxpy", reason="cvxpy is not installed")
     plan = cp.Variable(distances.shape, nonneg=True)
     return cp.Problem(
         cp.Maximize(cp.sum(cp.multiply(counts, cp.log(cp.sum(plan, 0))))),

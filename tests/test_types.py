@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 
 # The lines that mypy has to reject say so.
@@ -38,6 +40,7 @@ clf.method.bandwidth  # rejected
 
 
 def test_mypy_accepts_and_rejects_the_right_lines_of_a_script(tmp_path):
+    pytest.importorskip("mypy")
     (script := tmp_path / "script.py").write_text(USER_SCRIPT)
     command = [
         sys.executable,
@@ -53,10 +56,15 @@ def test_mypy_accepts_and_rejects_the_right_lines_of_a_script(tmp_path):
     assert errors == {number for number, line in lines if "# rejected" in line}, result.stdout
 
 
+@pytest.mark.processes
 def test_the_shapes_hold_under_the_runtime_checker():
     """It has to be set up before the package is imported, so it gets a process of its own."""
+    pytest.importorskip("beartype")
     command = [sys.executable, "-m", "pytest", "-q", "--quick-compile", "-p", "no:cacheprovider"]
-    command += ["--jaxtyping-packages=optlik_jax,runtime_checker.check", "tests/test_every_layer.py"]
+    command += [
+        "--jaxtyping-packages=optlik_jax,runtime_checker.check",
+        "tests/test_every_layer.py",
+    ]
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
     result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-5000:]

@@ -120,6 +120,7 @@ def test_files_as_spreadsheets_save_them(read, mixed):
         OptimisticClassifier().fit(frame[["a"]], frame["b"])
 
 
+@pytest.mark.devices(2)
 def test_a_mixed_model_differentiates_shards_and_draws(mixed):
     frame, x = MIXED[300:316], mixed.encode(MIXED[300:316])
     method, to_x = jax.jit(

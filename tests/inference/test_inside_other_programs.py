@@ -66,7 +66,7 @@ def test_huge_and_tiny_weights(method, expected):
     [
         *(
             (ol.Wasserstein(0.5, ol.L2(), solver), (1e9, 1e20))
-            for solver in ("auto", "sort", "search")
+            for solver in ("auto", "greedy", "sort", "search")
         ),
         (ol.Kernel(3.0, metric=ol.L2()), (1e9, 1e20)),
         (ol.Moment(0.1), (1e9, 1e20)),
@@ -113,6 +113,7 @@ def test_a_metric_has_finite_gradients_where_a_query_equals_a_sample(metric):
 @pytest.mark.parametrize(
     "method", [ol.Wasserstein(0.5), ol.Kernel(3.0, metric=ol.L2()), ol.Moment(0.1)]
 )
+@pytest.mark.devices(2)
 def test_inside_a_users_shard_map(method):
     mesh, split = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("d",)), PartitionSpec("d")
 
@@ -130,6 +131,7 @@ def test_inside_a_users_shard_map(method):
     )
 
 
+@pytest.mark.devices(2)
 def test_queries_that_are_sharded_already():
     clf = ol.Classifier(ol.Wasserstein(0.5), ol.Samples(POINTS, LABELS))
     x = jax.device_put(X, NamedSharding(jax.make_mesh((2,), ("d",)), PartitionSpec("d")))

@@ -131,6 +131,7 @@ def test_leaving_one_out_equals_dropping_the_row(kind):
 
 
 @both
+@pytest.mark.devices(2)
 def test_it_fits_searches_shards_and_saves(kind):
     clf = ol.fit(POINTS, LABELS, kind([1.0, 1.0]))
     assert np.mean(np.asarray(clf.predict(POINTS)) == LABELS) > 0.8

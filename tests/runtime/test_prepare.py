@@ -38,6 +38,7 @@ def test_as_an_argument_it_gives_the_same_answers(jit):
     assert_allclose(found, clf.predict_proba(X), rtol=1e-5)
 
 
+@pytest.mark.kernel
 def test_as_an_argument_it_builds_no_index():
     def program(model):
         return jax.jit(score).lower(model, X).as_text()
@@ -70,6 +71,7 @@ def test_inside_a_trace_only_the_frozen_parts_refuse_derivatives():
         jax.grad(value, 1)(0.3, POINTS)
 
 
+@pytest.mark.devices(2)
 def test_it_goes_through_orbax_and_between_devices(tmp_path):
     ready = ol.prepare(clf := classifier())
     with ocp.StandardCheckpointer() as checkpointer:
@@ -124,6 +126,7 @@ assert "optlik_jax" not in sys.modules
 """
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("name", METHODS)
 def test_an_export_takes_any_number_of_rows_with_no_package(name, tmp_path):
     clf, x = classifier(name), blobs(1, 5000, 5, 3)[0]

@@ -7,6 +7,7 @@ from oracles import blobs, greedy
 
 import optlik_jax as ol
 
+pytestmark = pytest.mark.devices(4)
 POINTS, LABELS = blobs(0, 103, 3, 3)
 ORDER = np.argsort(LABELS)  # So that shards lack classes.
 SAMPLES = ol.Samples(POINTS[ORDER].round(), LABELS[ORDER], weights=np.linspace(0, 2, 103))
@@ -79,7 +80,7 @@ def test_errors(axes, message):
         ol.shard(ol.Classifier(ol.Moment(), SAMPLES), mesh(), **axes)
 
 
-@pytest.mark.parametrize("solver", ["auto", "sort"])
+@pytest.mark.parametrize("solver", ["auto", "sort", "greedy"])
 def test_split_samples_on_both_sides_of_the_shortlist(solver):
     points, labels = blobs(1, 9000, 3, 2)
     for radius in (0.001, 1.0):

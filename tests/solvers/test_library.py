@@ -41,11 +41,22 @@ def test_without_the_kernel_a_model_opens_and_native_says_what_is_needed(tmp_pat
     assert "C++ compiler" in result.stderr
 
 
+@pytest.mark.cpu
 def test_the_suite_can_be_collected_without_the_kernel():
     command = [sys.executable, "-m", "pytest", "--collect-only", "-q", "-p", "no:cacheprovider"]
     options = {"env": os.environ | {"OPTLIK_JAX_KERNEL": "none"}, "cwd": Path(__file__).parents[2]}
     result = subprocess.run(command, capture_output=True, text=True, **options)
     assert result.returncode == 0, result.stdout[-2000:]
+
+
+def test_without_a_cpu_back_end_jaxlib_is_not_blamed(monkeypatch):
+    def devices(backend):
+        raise RuntimeError(f"Unknown backend {backend}. Available backends are ['cuda']")
+
+    monkeypatch.setattr(jax, "devices", devices)
+    status = library.load.__wrapped__()  # A warning would be an error here.
+    assert status.instruction_set is None
+    assert "without a CPU back end" in status.reason
 
 
 REFUSED = """
@@ -56,6 +67,7 @@ ol.show_config()
 """
 
 
+@pytest.mark.kernel
 def test_a_kernel_that_jaxlib_refuses_gives_way_to_pure_jax(tmp_path):
     source = Path(library.__file__).parent / "csrc"
     (folder := tmp_path / library.TARGET).mkdir()

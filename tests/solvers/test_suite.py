@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import SOLVERS, greedy, highs
+from oracles import SOLVERS, greedy, greedy_in_jax, highs
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
 from optlik_jax._src.metrics.tabular import Capped
-from optlik_jax._src.solvers.knapsack import reference
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 ROWS, FEATURES, QUERIES = 5000, 18, 16
@@ -71,12 +70,13 @@ def test_every_metric_order_and_radius_matches_the_greedy_rule(solver, name):
             assert_allclose(ol.likelihood(method, samples, x), expected, rtol=1e-4)
 
 
-def test_the_reference_matches_highs():
+def test_the_oracles_agree_with_highs():
     rng = np.random.default_rng(0)
     for radius in (0, 0.01, 0.3, 5):
         distances, weights = rng.integers(6, size=20) / 4, rng.choice([0, 1, 3.5], 20)
-        value = reference.likelihood(jnp.array(distances), jnp.array(weights), radius)
-        assert_allclose(value, highs(distances, radius, weights)[0], rtol=1e-5)
+        expected = highs(distances, radius, weights)[0]
+        value = greedy_in_jax(distances[None], weights[None], np.array([radius]))
+        assert_allclose(value, [[expected]], rtol=1e-5)
 
 
 def embeddings(sizes, offset, seed=0):
@@ -109,12 +109,12 @@ def test_many_classes_of_wide_rows_match_the_reference(solver, name):
         by_class = weights.astype(float) * (labels == np.c_[:80])
         for radius in np.median(distances) * np.array([1e-7, 0.005, 0.5]):
             with jax.enable_x64():
-                expected = reference.likelihoods(distances, by_class, np.full(80, radius))
+                expected = greedy_in_jax(distances, by_class, np.full(80, radius))
             method = ol.Wasserstein(radius, getattr(ol, name)(), solver)
             assert_allclose(ol.likelihood(method, samples, x), expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("solver", ["sort", "search"])
+@pytest.mark.parametrize("solver", ["greedy", "sort", "search"])
 def test_gradients_in_many_classes_match_those_of_the_reference(solver):
     points, labels, weights, x = embeddings(CLASS_SIZES["uneven"], 0)
     arguments = np.full(80, 0.1, np.float32), points, x[8:]
@@ -125,7 +125,7 @@ def test_gradients_in_many_classes_match_those_of_the_reference(solver):
 
     def plain(radii, points, x):
         distances = jnp.linalg.norm(x[:, None] - points[None], axis=-1)
-        return reference.likelihoods(distances, weights * (labels == np.c_[:80]), radii).sum()
+        return greedy_in_jax(distances, weights * (labels == np.c_[:80]), radii).sum()
 
     found, expected = (jax.jit(jax.grad(f, (0, 1, 2)))(*arguments) for f in (ours, plain))
     for actual, wanted in zip(found, expected, strict=True):

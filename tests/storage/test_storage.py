@@ -37,6 +37,7 @@ def test_version_1_files_predict_as_they_did_and_survive_another_save(name, tmp_
         assert_array_equal(new, old, strict=True)
 
 
+@pytest.mark.processes
 def test_a_new_process_predicts_identically(tmp_path):
     ol.save(tmp_path / "model.npz", CLASSIFIER)
     np.save(tmp_path / "x.npy", POINTS + 0.1)

@@ -70,7 +70,10 @@ def test_errors(call, message):
 @pytest.mark.parametrize(
     "method",
     [
-        *(ol.Wasserstein([0.001, 0.2, 1.5], solver=s) for s in ("auto", "sort", "search")),
+        *(
+            ol.Wasserstein([0.001, 0.2, 1.5], solver=s)
+            for s in ("auto", "greedy", "sort", "search")
+        ),
         ol.Hellinger(0.1),
     ],
 )

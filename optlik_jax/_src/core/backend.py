@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
@@ -29,7 +31,6 @@ class Backend:
         max_tile_queries: the most.
         fused_features: the features that one pass over a tile of distances adds up.
         batch_pairs: the (query, sample) pairs in one call of `predict_batches`.
-        step_pairs: those in one step of tuning.
     """
 
     is_cpu: bool
@@ -40,7 +41,6 @@ class Backend:
     max_tile_queries: int
     fused_features: int
     batch_pairs: int
-    step_pairs: int
 
 
 CPU = Backend(
@@ -52,7 +52,6 @@ CPU = Backend(
     max_tile_queries=256,
     fused_features=8,  # XLA vectorises a longer chunk badly.
     batch_pairs=2**27,
-    step_pairs=2**20,
 )
 # An exported program has to run without this package, and so without its kernel.
 EXPORTED_CPU = dataclasses.replace(CPU, has_custom_calls=False)
@@ -66,7 +65,6 @@ ACCELERATOR = Backend(
     max_tile_queries=8192,
     fused_features=32,
     batch_pairs=2**31,
-    step_pairs=2**27,
 )
 # Sound on every platform, for small problems and for second derivatives.
 PORTABLE = dataclasses.replace(EXPORTED_CPU, use_scatter=False)
@@ -92,7 +90,7 @@ def _backend_for_lowering(context: mlir.LoweringRuleContext, platform: str | Non
             "optlik_jax cannot compute in float64 on a TPU, which cannot read the bits of such "
             "numbers. Pass float32 arrays, or leave jax_enable_x64 off."
         )
-    if platform != "cpu":
+    if platform != "cpu" or _acts_as_accelerator():
         return ACCELERATOR
     return EXPORTED_CPU if context.module_context.lowering_parameters.for_export else CPU
 
@@ -107,6 +105,8 @@ def on_each_backend(function: Callable[[Backend], T], elements: float = float("i
     """
     if elements <= PORTABLE.tile_elements:
         return function(PORTABLE)
+    if _acts_as_accelerator():
+        return function(ACCELERATOR)
     return lax.platform_dependent(
         cpu=lambda: function(EXPORTED_CPU),
         default=lambda: function(ACCELERATOR),
@@ -118,4 +118,16 @@ def backend_of(array: AnyArray) -> Backend:
     if not isinstance(array, Array):
         return CPU
     platform = next(iter(array.sharding.device_set)).platform  # type: ignore[attr-defined]
-    return CPU if platform == "cpu" else ACCELERATOR
+    return CPU if platform == "cpu" and not _acts_as_accelerator() else ACCELERATOR
+
+
+def is_on_accelerator(array: object) -> bool:
+    """Returns whether reading a concrete array in NumPy would copy it from a device."""
+    if not isinstance(array, Array) or isinstance(array, Tracer):
+        return False
+    return not backend_of(array).is_cpu
+
+
+def _acts_as_accelerator() -> bool:
+    """Returns whether a CPU is to make every choice as a GPU would, so that tests reach those."""
+    return os.environ.get("OPTLIK_JAX_AS_ACCELERATOR") == "1"

@@ -12,6 +12,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, UInt
 
+from optlik_jax._src.core.autodiff import tangent_of
+
 
 def to_bits(x: Float[Array, "*shape"]) -> UInt[Array, "*shape"]:
     """Returns the bit patterns of floats."""
@@ -39,8 +41,8 @@ def into_safe_range(
 ) -> Float[Array, "*shape"]:
     """Scales non-negative values by a power of two, so that they can be divided by their largest.
 
-    XLA reads subnormal numbers as 0, and the reciprocal of a huge number is subnormal. So values
-    whose largest is tiny or huge move by half the range of exponents. Their ratios do not change.
+    Most devices read subnormal numbers as 0, and the reciprocal of a huge number is subnormal. So
+    values whose largest is tiny or huge move by half the range of exponents, in the same ratios.
 
     Args:
         values: the numbers to scale.
@@ -53,11 +55,14 @@ def into_safe_range(
     factor = jnp.where(is_huge, 2.0**-shift, 1)
     factor = jnp.where(is_tiny, 2.0**shift, factor).astype(values.dtype)
 
-    # A subnormal number is its bits, as an integer, times 2 ** (minexp - nmant). The product with
-    # the factor loses it, so it is rebuilt from that integer.
+    # A subnormal number is its bits, as an integer, times 2 ** (minexp - nmant). Its product with
+    # the factor is 0 on a CPU, but right on an NVIDIA GPU. So it is rebuilt from that integer, and
+    # the product gives only its derivative.
     bits = magnitude_bits(values)
     is_subnormal = (bits < 2**limits.nmant) & is_tiny
     rebuilt = jnp.where(is_subnormal, bits, 0).astype(values.dtype)
     rebuilt *= 2.0 ** (limits.minexp - limits.nmant + shift)
+    scaled = values * factor
+    scaled = jnp.where(is_subnormal, rebuilt + tangent_of(scaled), scaled)
     # Without the barrier, XLA could fold the factor into the division that follows.
-    return lax.optimization_barrier(values * factor + rebuilt)
+    return lax.optimization_barrier(scaled)

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, Num, Shaped
 
 from optlik_jax._src.core import checks, segments
+from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.bits import into_safe_range, magnitude_bits
 from optlik_jax._src.core.numerics import fused_sum, safe_divisor
 from optlik_jax._src.core.promotion import with_standard_promotion
@@ -164,9 +165,14 @@ class Blocks(PyTreeNode):
 
 @with_standard_promotion
 def arrange_by_class(labels: Int[AnyArray, " rows"], num_classes: int) -> Blocks:
-    """Arranges rows by label. Concrete labels are sorted in NumPy, which compiles nothing."""
-    if not checks.is_traced(labels):
-        labels = np.asarray(labels)
+    """Arranges rows by label. Labels on the host are sorted in NumPy, which compiles nothing."""
+    if is_on_accelerator(labels):
+        with jax.core.eval_context():  # They stay concrete, even inside someone's trace.
+            return _arrange_on_device(labels, num_classes)
+    return _arrange(labels if checks.is_traced(labels) else np.asarray(labels), num_classes)
+
+
+def _arrange(labels: Int[AnyArray, " rows"], num_classes: int) -> Blocks:
     xp = array_module(labels)
     labels = xp.clip(labels, 0, num_classes - 1)
     # NumPy sorts short integers by radix, in linear time.
@@ -177,6 +183,9 @@ def arrange_by_class(labels: Int[AnyArray, " rows"], num_classes: int) -> Blocks
     rows = order[layout.positions]
     slots = xp.where(layout.is_real, rows, ~rows).astype(np.int32)
     return Blocks(checks.to_device(slots), checks.to_device(layout.labels), num_classes)
+
+
+_arrange_on_device = jax.jit(_arrange, static_argnames="num_classes")
 
 
 def one_class(num_rows: int) -> Blocks:

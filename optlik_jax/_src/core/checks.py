@@ -1,10 +1,10 @@
 """Conversion and validation of what users pass in.
 
-Concrete values are checked on the host, which compiles nothing. Traced values cannot raise, so the
-computations that use them call `numerics.nan_unless`.
+Concrete values are checked in NumPy, which compiles nothing, unless that would copy them from an
+accelerator. Traced values cannot raise, so the computations that use them call `nan_unless`.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, PyTree
 
+from optlik_jax._src.core.backend import is_on_accelerator
+from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.types import AnyArray, ArrayLike, ArrayT, array_module
 
 # Labels beyond this are more likely ids than class numbers, and each class costs a column.
@@ -35,7 +37,17 @@ def _is_unreadable(leaf: object) -> bool:
     return isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated)
 
 
-def is_usable(values: ArrayT, takes_missing: bool) -> ArrayT:
+def evaluate_in_place(
+    function: Callable[[AnyArray], AnyArray | np.generic], array: AnyArray
+) -> np.ndarray:
+    """Reduces a concrete array where it lies, so that only the result comes to the host."""
+    if not is_on_accelerator(array):
+        return np.asarray(function(np.asarray(array)))
+    with jax.ensure_compile_time_eval():
+        return np.asarray(jax.device_get(with_standard_promotion(function)(array)))
+
+
+def is_usable(values: AnyArray, takes_missing: bool) -> AnyArray | np.bool_:
     """Returns which values a model can read: finite ones, and NaN if it takes missing values."""
     xp = array_module(values)
     return ~xp.isinf(values) if takes_missing else xp.isfinite(values)
@@ -107,8 +119,7 @@ def as_floats(value: object, name: str, copy: bool = True) -> Float[AnyArray, ".
 def as_finite(value: object, name: str) -> Float[Array, "..."]:
     """Converts a parameter that may have any sign."""
     array = as_floats(value, name)
-    if not is_traced(array):
-        require(np.isfinite(np.asarray(array)), array, name, "finite")
+    require_each(_is_finite, array, name, "finite")
     return to_device(array)
 
 
@@ -126,14 +137,12 @@ def as_nonnegative(
 ) -> Float[Array, "..."]:
     """Converts a parameter that has a lower bound of zero."""
     array = as_floats(value, name)
-    if not is_traced(array):
-        on_host = np.asarray(array)
-        if positive:
-            require(on_host > 0, on_host, name, "> 0")
-        else:
-            require(on_host >= 0, on_host, name, ">= 0")
-        if finite:
-            require(np.isfinite(on_host), on_host, name, "finite")
+    if positive:
+        require_each(lambda values: values > 0, array, name, "> 0")
+    else:
+        require_each(lambda values: values >= 0, array, name, ">= 0")
+    if finite:
+        require_each(_is_finite, array, name, "finite")
     return to_device(array)
 
 
@@ -168,6 +177,18 @@ def require(
     index = np.unravel_index(np.argmin(holds), np.shape(holds))
     entry = f"{name}[{', '.join(map(str, index))}]" if index else name
     raise ValueError(f"{name} must be {rule}, but {entry} is {np.asarray(values)[index]}.")
+
+
+def require_each(
+    test: Callable[[AnyArray], AnyArray | np.bool_], values: AnyArray, name: str, rule: str
+) -> None:
+    """Like `require`, with a test that takes NumPy or JAX arrays. Traced values are let through."""
+    if not is_traced(values) and not evaluate_in_place(lambda array: test(array).all(), values):
+        require(np.asarray(test(np.asarray(values))), values, name, rule)
+
+
+def _is_finite(values: AnyArray) -> AnyArray | np.bool_:
+    return is_usable(values, takes_missing=False)
 
 
 def require_option(value: object, name: str, options: Collection[str]) -> None:

@@ -185,7 +185,11 @@ def _transpose(
     ]
 
 
-def _batch(arrays: Arrays, dims: MappedAxes, *, operation: Operation) -> tuple[Arrays, list[int]]:
+def _batch(
+    axis_data: object, arrays: Arrays, dims: MappedAxes, *, operation: Operation
+) -> tuple[Arrays, MappedAxes]:
+    if all(dim is None for dim in dims):
+        return operation(arrays), [None] * len(operation.results)
     arrays = [
         array if dim is None else jnp.moveaxis(array, dim, 0)
         for array, dim in zip(arrays, dims, strict=True)
@@ -240,4 +244,4 @@ _primitive.def_abstract_eval(_result_types)
 register_lowering(_primitive, _lower)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch

@@ -5,6 +5,7 @@ each run. `reduce_in_order` does without.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int, Num
 
+from optlik_jax._src.core.numerics import matmul
 from optlik_jax._src.core.sizes import ceil_div, round_up
 
 # The most terms that are added one after another. More would lose float32 accuracy at a million
@@ -21,13 +23,57 @@ _MAX_SERIAL_TERMS = 256
 _MAX_MASKED_SEGMENTS = 16
 # Each pass of the tree joins this many partial results.
 _FAN_IN = 32
+# Up to these sizes, one dense operation runs as fast as a chain of small ones, and compiles faster:
+# a product with a matrix of 0 and 1, and a comparison of every entry with every segment.
+_MAX_ENTRIES_BY_PRODUCT = 512
+FEW_COMPARISONS = 2**15
+
+
+class Segments(NamedTuple):
+    """Where each segment lies in a vector. Its sums of finite values have no scatter or branch."""
+
+    ids: Int[Array, " entries"]
+    starts: Int[Array, " segments"]
+    ends: Int[Array, " segments"]
+
+    @classmethod
+    def of(cls, ids: Int[Array, " entries"], num_segments: int) -> Self:
+        """Finds the segments of sorted ids."""
+        bounds = segment_bounds(ids, num_segments)
+        return cls(ids, bounds[:-1], bounds[1:])
+
+    def cumsum(self, values: Num[Array, " entries"]) -> Num[Array, " entries"]:
+        """Takes a cumulative sum that starts again with each segment.
+
+        Subtracting from one long sum would lose a light segment beside a heavy one.
+        """
+        places = jnp.arange(len(values), dtype=jnp.int32)
+        if len(values) <= _MAX_ENTRIES_BY_PRODUCT:
+            return matmul(values, (self.ids[:, None] == self.ids) & (places[:, None] <= places))
+
+        # Each entry adds the sum that ends 1, 2, 4 and so on places before it, in its own segment.
+        num_before = places - self.starts[self.ids]
+
+        def add_earlier(sums: Array, distance: Array) -> tuple[Array, None]:
+            return sums + jnp.where(distance <= num_before, jnp.roll(sums, distance), 0), None
+
+        distances = 2 ** np.arange((len(values) - 1).bit_length(), dtype=np.int32)
+        sums, _ = lax.scan(add_earlier, values, jnp.asarray(distances))
+        return sums
+
+    def sum(self, values: Num[Array, " entries"]) -> Num[Array, " segments"]:
+        """Sums each segment."""
+        if len(values) <= _MAX_ENTRIES_BY_PRODUCT:
+            return matmul(values, self.ids[:, None] == jnp.arange(len(self.starts)))
+        return jnp.where(self.ends > self.starts, self.cumsum(values)[self.ends - 1], 0)
 
 
 def segment_bounds(ids: Int[Array, " entries"], num_segments: int) -> Int[Array, " bounds"]:
     """Returns the position of each segment's first entry, and then the number of entries."""
     segments = jnp.arange(num_segments + 1, dtype=ids.dtype)
-    method = "compare_all" if num_segments <= _MAX_MASKED_SEGMENTS else "scan_unrolled"
-    return jnp.searchsorted(ids, segments, method=method)
+    if num_segments <= _MAX_MASKED_SEGMENTS or len(ids) * num_segments <= FEW_COMPARISONS:
+        return (ids < segments[:, None]).sum(1, dtype=jnp.int32)
+    return jnp.searchsorted(ids, segments, method="scan_unrolled")
 
 
 def sum_by_scatter(

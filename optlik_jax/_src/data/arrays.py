@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.bits import magnitude_bits
 from optlik_jax._src.core.blocks import Blocks
+from optlik_jax._src.core.segments import FEW_COMPARISONS
 
 
 class SampleArrays(NamedTuple):
@@ -22,6 +23,27 @@ class SampleArrays(NamedTuple):
     @property
     def num_classes(self) -> int:
         return self.blocks.num_classes
+
+    def class_sums(self, values: Float[Array, "rows columns"]) -> Float[Array, "classes columns"]:
+        """Sums over the rows of each class."""
+        if self._is_small:
+            return jnp.where(self._is_member[..., None], values, 0).sum(1)
+        return self.blocks.sum(self.blocks.pack(values))
+
+    def class_max(self, values: UInt[Array, " rows"]) -> UInt[Array, " classes"]:
+        """Takes the maximum over the rows of each class, which is 0 if it has none."""
+        if self._is_small:
+            return jnp.where(self._is_member, values, 0).max(1)
+        return self.blocks.max(self.blocks.pack(values[:, None]), initial=0)[:, 0]
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether to do without the blocks. XLA then need not compile their arrangement either."""
+        return len(self.labels) * self.num_classes <= FEW_COMPARISONS and not self.blocks.mesh_axes
+
+    @property
+    def _is_member(self) -> Bool[Array, "classes rows"]:
+        return self.labels == jnp.arange(self.num_classes)[:, None]
 
 
 def are_valid(samples: SampleArrays, takes_missing: bool) -> Bool[Array, ""]:

@@ -131,7 +131,9 @@ def _subtract_in_parts(parts: list[AnyArray], origin: AnyArray) -> Array:
     return total
 
 
-def _middle_and_spread(points: Shaped[np.ndarray, " rows *features"]) -> tuple[np.ndarray, np.ndarray]:
+def _middle_and_spread(
+    points: Shaped[np.ndarray, " rows *features"],
+) -> tuple[np.ndarray, np.ndarray]:
     """Returns each column's median, and its interquartile range or else its whole range.
 
     With quartiles, a placeholder such as 0 among timestamps does not hide their offset.

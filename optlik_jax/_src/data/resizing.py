@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.blocks import BLOCK_SIZE, arrange_by_class, max_blocks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows, previous_power_of_two, round_up
-from optlik_jax._src.core.types import AnyArray
+from optlik_jax._src.core.types import AnyArray, array_module
 from optlik_jax._src.data.recentring import Recentring
 from optlik_jax._src.data.samples import Samples, host_points
 
@@ -46,10 +47,7 @@ def take_rows(
 def padded(samples: Samples, num_rows: int) -> Samples:
     """Extends the rows with copies of the last that have weight 0. The blocks are dropped."""
 
-    def on_host_if_known(array: AnyArray) -> AnyArray:
-        return array if checks.is_traced(array) else np.asarray(array)
-
-    samples = map_rows(on_host_if_known, samples)
+    samples = map_rows(_in_numpy_if_free, samples)
     weights = pad_rows(samples.weights, num_rows, "constant")
     return replace(map_rows(lambda array: pad_rows(array, num_rows), samples), weights=weights)
 
@@ -64,16 +62,23 @@ def to_standard_size(samples: Samples) -> Samples:
     """Pads concrete samples to `standard_size`. The new rows lie in no block, so cost little."""
     num_rows = len(samples.points)
     size = standard_size(num_rows)
-    labels = np.zeros(num_rows, np.int32) if samples.labels is None else np.asarray(samples.labels)
-    blocks = jax.device_get(arrange_by_class(labels, samples.num_classes))
+    blocks = samples.blocks or arrange_by_class(np.zeros(num_rows, np.int32), 1)
+    blocks = jax.tree.map(_in_numpy_if_free, blocks)
 
     # The spare blocks hold only padding, which repeats a row of the last block.
     num_blocks = max_blocks(size, samples.num_classes)
+    xp = array_module(blocks.slots)
     last_slot = blocks.slots[-1, 0]
-    spare = np.full((num_blocks - len(blocks.slots), BLOCK_SIZE), min(last_slot, ~last_slot))
-    slots = np.concatenate([blocks.slots, spare])
+    padding = xp.minimum(last_slot, ~last_slot)
+    spare = xp.full((num_blocks - len(blocks.slots), BLOCK_SIZE), padding)
+    slots = xp.concatenate([blocks.slots, spare])
     blocks = replace(blocks, slots=slots, groups=pad_rows(blocks.groups, num_blocks))
     return jax.tree.map(checks.to_device, replace(padded(samples, size), blocks=blocks))
+
+
+def _in_numpy_if_free(array: AnyArray) -> AnyArray:
+    """Hands an array to NumPy, which compiles nothing, unless it is traced or on an accelerator."""
+    return array if checks.is_traced(array) or is_on_accelerator(array) else np.asarray(array)
 
 
 def without_padding(samples: Samples) -> Samples:

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int, Shaped
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import Blocks, arrange_by_class
+from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields, static
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, Rows
@@ -127,7 +128,7 @@ def build_samples(
     elif num_classes not in (None, 1):
         raise ValueError(f"num_classes is {num_classes}, but there are no labels. Pass labels.")
 
-    return assemble(
+    samples = assemble(
         Samples,
         points=_private_copy(rounded),
         labels=None if numbers is None else checks.to_device(numbers),
@@ -138,6 +139,7 @@ def build_samples(
         schema=None,
         classes=None,
     )
+    return samples if checks.is_traced(samples) else placed_like(points, samples)
 
 
 def as_samples(samples: Samples | ArrayLike) -> Samples:

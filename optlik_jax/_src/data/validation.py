@@ -2,14 +2,16 @@
 
 import numbers
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels
+from optlik_jax._src.core.backend import is_on_accelerator
+from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, array_module
 
 _OTHER_LABELS = "ol.fit and OptimisticClassifier take any labels, and their models keep them."
 
@@ -23,13 +25,16 @@ def checked_points(numbers: AnyArray, takes_missing: bool) -> Float[AnyArray, " 
         )
     if points.size == 0:
         raise ValueError(f"points has shape {points.shape}: there are no samples, or no features.")
-    if not checks.is_traced(points):
-        is_usable = checks.usable_rows(np.asarray(points), takes_missing)
-        if not is_usable.all():
-            raise ValueError(
-                f"points must be finite in {points.dtype}, but row {is_usable.argmin()} holds NaN "
-                "or infinity. Drop or impute it. ol.fit takes NaN as a missing value."
-            )
+    if checks.is_traced(points):
+        return points
+    if not checks.evaluate_in_place(
+        lambda array: checks.is_usable(array, takes_missing).all(), points
+    ):
+        row = checks.usable_rows(np.asarray(points), takes_missing).argmin()
+        raise ValueError(
+            f"points must be finite in {points.dtype}, but row {row} holds NaN or infinity. "
+            "Drop or impute it. ol.fit takes NaN as a missing value."
+        )
     return points
 
 
@@ -37,7 +42,8 @@ def checked_labels(
     labels: Labels, num_rows: int, num_classes: int | None
 ) -> tuple[Int[AnyArray, " rows"], int]:
     """Converts class numbers to int32, and returns them with the number of classes."""
-    if not checks.is_traced(labels) and _holds_text_or_missing(np.asarray(labels)):
+    may_hold_text = not isinstance(labels, Array) and not checks.is_traced(labels)
+    if may_hold_text and _holds_text_or_missing(np.asarray(labels)):
         raise TypeError(
             f"labels must be whole numbers, got text or missing values. {_OTHER_LABELS} "
             "Pass an estimator itself, not its classifier_."
@@ -59,17 +65,22 @@ def checked_labels(
         as_integers = array.astype(jnp.int32)
         array = jnp.where(array == as_integers.astype(array.dtype), as_integers, -1)
     else:
-        array = np.asarray(array, np.float64)
+        if not is_on_accelerator(array):
+            array = np.asarray(array, np.float64)
         _require_whole_from_zero(array)
-        num_classes = num_classes or int(array.max()) + 1
-        checks.require(array < num_classes, array, "labels", f"below num_classes={num_classes}")
+        largest = checks.evaluate_in_place(lambda labels: labels.max(), array)
+        num_classes = num_classes or int(largest) + 1
+        if int(largest) >= num_classes:
+            rule = f"below num_classes={num_classes}"
+            checks.require(np.asarray(array, np.float64) < num_classes, array, "labels", rule)
 
     if num_classes > checks.MAX_CLASSES:
         raise ValueError(
             f"The labels make {num_classes:,} classes, and the limit is {checks.MAX_CLASSES:,}. "
             f"Number the classes from 0 without gaps. {_OTHER_LABELS}"
         )
-    return array.astype(np.int32), num_classes
+    with jax.ensure_compile_time_eval():
+        return array.astype(np.int32), num_classes
 
 
 def checked_weights(
@@ -83,7 +94,7 @@ def checked_weights(
         raise ValueError(
             f"weights must have shape ({num_rows},), one for each point, got {weights.shape}."
         )
-    if not checks.is_traced(weights) and not np.asarray(weights).any():
+    if not checks.is_traced(weights) and not checks.evaluate_in_place(lambda w: w.any(), weights):
         raise ValueError(
             f"The weights are all zero in {weights.dtype}, which leaves no samples. "
             "Give at least one row a positive weight."
@@ -118,9 +129,12 @@ def _holds_text_or_missing(labels: np.ndarray) -> bool:
     return not all(isinstance(label, numbers.Real | np.bool_) for label in labels.flat)
 
 
-def _require_whole_from_zero(labels: Float[np.ndarray, " rows"]) -> None:
-    is_whole = np.isfinite(labels) & (labels == np.floor(labels)) & (labels >= 0)
+def _require_whole_from_zero(labels: Shaped[AnyArray, " rows"]) -> None:
+    def is_whole(labels: AnyArray) -> AnyArray:
+        xp = array_module(labels)
+        return xp.isfinite(labels) & (labels == xp.floor(labels)) & (labels >= 0)
+
     try:
-        checks.require(is_whole, labels, "labels", "whole numbers from 0 upward")
+        checks.require_each(is_whole, labels, "labels", "whole numbers from 0 upward")
     except ValueError as error:
         raise ValueError(f"{error} {_OTHER_LABELS}") from None

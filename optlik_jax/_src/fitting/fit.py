@@ -6,9 +6,11 @@ from typing import overload
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
+from tqdm import tqdm
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import arrange_by_class
+from optlik_jax._src.core.placement import on_device_of, placed_like
 from optlik_jax._src.core.progress import progress_bar
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
@@ -104,10 +106,22 @@ def fit(
     """
     if checks.is_traced((x, y, weights, groups)):
         raise TypeError("x, y or weights is traced. Call fit outside jit, grad and vmap.")
-    samples, takes_missing = read_samples(x, y, method, weights, categorical, allow_missing)
-    group_numbers = read_groups(groups, len(samples.points))
-    rng = numpy_generator(key)
+    with on_device_of(x), progress_bar(progress, None, "fitting", "step") as bar:
+        samples, takes_missing = read_samples(x, y, method, weights, categorical, allow_missing)
+        group_numbers = read_groups(groups, len(samples.points))
+        clf = _learn(samples, method, group_numbers, takes_missing, numpy_generator(key), bar)
+    return placed_like(x, clf)
 
+
+def _learn(
+    samples: Samples,
+    method: Method | None,
+    groups: Int[np.ndarray, " rows"] | None,
+    takes_missing: bool,
+    rng: np.random.Generator,
+    bar: tqdm,
+) -> Classifier:
+    """Chooses the recipe that suits the samples, and follows it."""
     # Empty classes are set aside while it learns, so that they cost nothing.
     present = np.unique(np.asarray(samples.labels))
     _warn_of_empty_classes(present, samples.num_classes)
@@ -115,14 +129,13 @@ def fit(
     if method is not None and has_radius_per_class(method):
         method = with_radius(method, checks.to_device(np.asarray(radius_of(method))[present]))
 
-    with progress_bar(progress, None, "fitting", "step") as bar:
-        if method is not None or not are_embeddings(compact):
-            clf = Recipe().learn(compact, method, group_numbers, takes_missing, rng, bar)
-        else:
-            clf = embedding_recipe.learn(compact, group_numbers, rng, bar)
-            if takes_missing:  # That metric takes none, so they are filled in.
-                schema = with_fills(samples.schema, host_points(samples), is_discrete=False)
-                samples = replace(samples, schema=schema)
+    if method is not None or not are_embeddings(compact):
+        clf = Recipe().learn(compact, method, groups, takes_missing, rng, bar)
+    else:
+        clf = embedding_recipe.learn(compact, groups, rng, bar)
+        if takes_missing:  # That metric takes none, so they are filled in.
+            schema = with_fills(samples.schema, host_points(samples), is_discrete=False)
+            samples = replace(samples, schema=schema)
     return _with_every_class(present, clf, samples)
 
 
@@ -132,7 +145,7 @@ def _warn_of_empty_classes(present: Int[np.ndarray, " present"], num_classes: in
             f"y holds {len(present)} distinct whole numbers up to {present[-1]}, so there are "
             f"{num_classes:,} classes, and most are empty. For {len(present)} columns, "
             "pass the labels as text, as with y.astype(str), or use OptimisticClassifier.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import ACCELERATOR
+from optlik_jax._src.core.backend import ACCELERATOR, is_on_accelerator
 from optlik_jax._src.core.blocks import Blocks
 from optlik_jax._src.core.numerics import normalised
 from optlik_jax._src.core.promotion import jit_with_promotion
@@ -303,13 +303,16 @@ def _leave_one_out_logits(clf: PreparedClassifier) -> Float[Array, "rows classes
 
 def _class_frequencies(samples: Samples, blocks: Blocks) -> Float[AnyArray, " classes"]:
     if checks.is_traced((samples.labels, samples.weights)):
-        return _traced_frequencies(samples.weights, blocks)
+        return _frequencies_in_jax(samples.weights, blocks)
+    if is_on_accelerator(samples.weights):
+        with jax.core.eval_context():
+            return _frequencies_in_jax(samples.weights, blocks).astype(samples.points.dtype)
     totals = class_weights(samples)
     return (totals / totals.sum()).astype(samples.points.dtype)
 
 
 @jit_with_promotion()
-def _traced_frequencies(weights: Float[Array, " rows"], blocks: Blocks) -> Float[Array, " classes"]:
+def _frequencies_in_jax(weights: Float[Array, " rows"], blocks: Blocks) -> Float[Array, " classes"]:
     return normalised(blocks.sum(blocks.pack(normalised(weights)[:, None]))[:, 0])
 
 

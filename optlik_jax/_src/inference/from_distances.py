@@ -59,8 +59,10 @@ def _checked_distances(distances: ArrayLike) -> Float[AnyArray, "*batch rows"]:
     if distances.ndim == 0 or distances.shape[-1] == 0:
         raise ValueError(f"distances has shape {distances.shape}: its last axis has no samples.")
     # The minimum is the quick test. It is also NaN if a distance is, which is allowed.
-    if not checks.is_traced(distances) and not np.asarray(distances).min(initial=0) >= 0:
-        checks.require(~(np.asarray(distances) < 0), distances, "distances", ">= 0")
+    if checks.is_traced(distances):
+        return distances
+    if not checks.evaluate_in_place(lambda array: array.min(initial=0), distances) >= 0:
+        checks.require_each(lambda array: ~(array < 0), distances, "distances", ">= 0")
     return distances
 
 
@@ -98,6 +100,7 @@ def _solve(distances: AnyArray, radius: Array, weights: Array, solver: Solver) -
         distances=by_query(distances, num_rows),
         weights=weights if weights.ndim == 1 else by_query(weights, num_rows),
         budget=jnp.where(by_query(is_usable[..., None], 1), budget, SKIP),
+        labels=jnp.zeros(num_rows, jnp.int32),
         blocks=one_class(num_rows),
         solver=solver,
     )

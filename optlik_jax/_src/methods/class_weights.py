@@ -33,15 +33,16 @@ class RelativeWeights(NamedTuple):
 
 def relative_weights(samples: SampleArrays) -> RelativeWeights:
     """Divides weights of any size by the largest of their class."""
-    _, labels, weights, blocks = samples
-    bits = magnitude_bits(weights)
-    largest = blocks.max(blocks.pack(bits[:, None]), initial=0)[:, 0]
+    labels = samples.labels
+    bits = magnitude_bits(samples.weights)
+    largest = samples.class_max(bits)
     unit = safe_divisor(into_safe_range(from_bits(largest), largest))
-    weights = into_safe_range(weights, largest[labels]) / unit[labels]
+    weights = into_safe_range(samples.weights, largest[labels]) / unit[labels]
 
     is_heaviest = bits == largest[labels]
-    parts = jnp.stack([weights * is_heaviest, weights * ~is_heaviest], 1)
-    heavy, light = blocks.sum(blocks.pack(parts)).T
+    heavy, light = samples.class_sums(
+        jnp.stack([weights * is_heaviest, weights * ~is_heaviest], 1)
+    ).T
     return RelativeWeights(weights, is_heaviest, heavy, light)
 
 

@@ -38,7 +38,7 @@ from optlik_jax._src.solvers.knapsack.problem import (
 Results = TypeVar("Results")
 
 
-class _State(NamedTuple):
+class WassersteinState(NamedTuple):
     """What is prepared for a `FormMetric`. Checkpoints hold these fields.
 
     Attributes:
@@ -62,9 +62,10 @@ class Wasserstein(Method, saved_as="Wasserstein"):
     Args:
         radius: a scalar or `[C]`, in the units of the metric.
         metric: the ground metric `d`.
-        solver: `"native"`, the compiled CPU kernel; `"sort"`, which sorts the nearest samples; or
-            `"search"`, which bisects. All are exact. `"auto"` takes the kernel on a CPU, or the
-            search if it is not built, and sorts on a GPU or TPU.
+        solver: `"greedy"`, the paper's sort and cumulative sum; `"sort"`, the same on a shortlist
+            of each class; `"search"`, which bisects; or `"native"`, the compiled CPU kernel. All
+            are exact. On a CPU, `"auto"` takes the kernel, or the search if that is not built. On a
+            GPU or TPU it takes `"greedy"` for small problems, and `"sort"` for the others.
 
     Example:
         >>> print(ol.likelihood(ol.Wasserstein(0.25), [0.0, 1.0], 0.0))
@@ -86,7 +87,7 @@ class Wasserstein(Method, saved_as="Wasserstein"):
 
     def prepare(
         self, samples: SampleArrays, reused: bool, backend: Backend | None
-    ) -> _State | None:
+    ) -> WassersteinState | None:
         if not isinstance(self.metric, FormMetric):
             return None
         relative = relative_weights(samples)
@@ -98,25 +99,29 @@ class Wasserstein(Method, saved_as="Wasserstein"):
             index = dispatch.build_index(
                 form, points, params, relative.weights, samples.blocks, reused
             )
-        return _State(relative, None if points is samples.points else points, index)
+        return WassersteinState(relative, None if points is samples.points else points, index)
 
-    def likelihood(self, samples: SampleArrays, state: _State | None, batch: Batch) -> Array:
+    def likelihood(
+        self, samples: SampleArrays, state: WassersteinState | None, batch: Batch
+    ) -> Array:
         optima, is_valid = self._solve(values.optimal_values, samples, state, batch)
         return nan_unless(is_valid, optima)
 
-    def log_likelihood(self, samples: SampleArrays, state: _State | None, batch: Batch) -> Array:
+    def log_likelihood(
+        self, samples: SampleArrays, state: WassersteinState | None, batch: Batch
+    ) -> Array:
         optima, is_valid = self._solve(values.optimal_values, samples, state, batch)
         return nan_unless(is_valid, safe_log(optima))
 
     def moved_masses(
-        self, samples: SampleArrays, state: _State | None, batch: Batch
+        self, samples: SampleArrays, state: WassersteinState | None, batch: Batch
     ) -> Float[Array, "queries rows"]:
         """Returns the mass that each sample gives to each query."""
         moved, is_valid = self._solve(masses.moved_masses, samples, state, batch)
         return nan_unless(is_valid[samples.labels], moved)
 
     def largest_masses(
-        self, samples: SampleArrays, state: _State | None, batch: Batch, k: int
+        self, samples: SampleArrays, state: WassersteinState | None, batch: Batch, k: int
     ) -> tuple[Int[Array, "queries classes k"], Float[Array, "queries classes k"]]:
         """Returns the `k` samples of each class that give most, and what they give."""
         largest = functools.partial(masses.largest_masses, k=k)
@@ -127,7 +132,7 @@ class Wasserstein(Method, saved_as="Wasserstein"):
         self,
         function: Callable[[Problem, Float[Array, "queries classes"]], Results],
         samples: SampleArrays,
-        state: _State | None,
+        state: WassersteinState | None,
         batch: Batch,
     ) -> tuple[Results, Bool[Array, " classes"]]:
         """States a batch's knapsacks, and calls a function on them and their classes' weights.
@@ -146,6 +151,7 @@ class Wasserstein(Method, saved_as="Wasserstein"):
             problem = build(
                 weights=relative.weights,
                 budget=budget,
+                labels=samples.labels,
                 blocks=samples.blocks,
                 solver=self.solver,
                 left_out=batch.left_out,

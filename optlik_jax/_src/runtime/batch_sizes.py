@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int, PyTree
 
-from optlik_jax._src.core.backend import Backend, backend_of
+from optlik_jax._src.core.backend import Backend, backend_of, is_on_accelerator
+from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.runtime.model import Model, QueryFunction, Results
@@ -22,32 +23,68 @@ _MAX_CALLS = 3
 def in_standard_batches(
     function: QueryFunction[Results], model: Model, x: Float[AnyArray, "*batch features"]
 ) -> Results:
-    """Calls a jitted function. It pads and trims on the host, where a new size compiles nothing."""
+    """Calls a jitted function on batches of a standard size, and joins its results."""
     *batch_shape, num_features = x.shape
-    num_rows = math.prod(batch_shape)
-    size = _batch_size(num_rows, num_features, backend_of(model.samples.points))
-
-    def call(rows: AnyArray, wanted: np.ndarray) -> Results:
-        if isinstance(x, Array):  # `jax.transfer_guard` may forbid an implicit move back.
-            rows, wanted = jax.device_put((rows, wanted), x.sharding if x.committed else None)
-        return function(model, rows, wanted)
-
+    size = _batch_size(math.prod(batch_shape), num_features, backend_of(model.samples.points))
     if batch_shape == [size]:
-        return call(x, np.ones(size, bool))
-    rows = jax.device_get(x).reshape(num_rows, num_features)
-    results = [
-        call(pad_rows(rows[start : start + size], size), np.arange(start, start + size) < num_rows)
-        for start in range(0, num_rows, size)
-    ]
+        return function(model, *_placed_with(x, (x, np.ones(size, bool))))
+    if isinstance(x, Array) and is_on_accelerator(x):
+        return _padded_on_device(function, model, x, size)
+    return _padded_on_host(function, model, x, size)
+
+
+def _padded_on_host(
+    function: QueryFunction[Results], model: Model, x: AnyArray, size: int
+) -> Results:
+    """Pads and trims in NumPy, where a new length compiles nothing."""
+    *batch_shape, num_features = x.shape
+    rows = jax.device_get(x).reshape(-1, num_features)
+    results = []
+    for start in range(0, len(rows), size):
+        batch = pad_rows(rows[start : start + size], size)
+        wanted = np.arange(start, start + size) < len(rows)
+        results.append(function(model, *_placed_with(x, (batch, wanted))))
 
     def join(*pieces: Array) -> Array:
-        shape = (*batch_shape, *pieces[0].shape[1:])
         if isinstance(pieces[0], jax.core.Tracer):  # The call lies inside someone's trace.
-            return jnp.concatenate(pieces)[:num_rows].reshape(shape)
-        joined = np.concatenate(jax.device_get(pieces))[:num_rows].reshape(shape)
+            return _join(pieces, tuple(batch_shape))
+        joined = np.concatenate(jax.device_get(pieces))[: len(rows)]
+        joined = joined.reshape((*batch_shape, *joined.shape[1:]))
         return jax.device_put(joined, _placement_like(pieces[0], batch_shape))
 
     return jax.tree.map(join, *results)
+
+
+def _padded_on_device(
+    function: QueryFunction[Results], model: Model, x: Array, size: int
+) -> Results:
+    """Pads and trims without waiting for `x`. A new length compiles only those two small steps."""
+    starts = range(0, math.prod(x.shape[:-1]), size)
+    batches = (_take_batch(x, _placed_with(x, np.int32(start)), size) for start in starts)
+    results = [function(model, rows, wanted) for rows, wanted in batches]
+    return jax.tree.map(lambda *pieces: _join(pieces, x.shape[:-1]), *results)
+
+
+@jit_with_promotion("size")
+def _take_batch(
+    x: Float[Array, "*batch features"], start: Int[Array, ""], size: int
+) -> tuple[Float[Array, "size features"], Bool[Array, " size"]]:
+    rows = x.reshape(-1, x.shape[-1])
+    positions = start + jnp.arange(size)
+    return rows[jnp.minimum(positions, len(rows) - 1)], positions < len(rows)
+
+
+@jit_with_promotion("batch_shape")
+def _join(pieces: tuple[Array, ...], batch_shape: tuple[int, ...]) -> Array:
+    joined = jnp.concatenate(pieces)[: math.prod(batch_shape)]
+    return joined.reshape((*batch_shape, *joined.shape[1:]))
+
+
+def _placed_with(x: AnyArray, arrays: PyTree) -> PyTree:
+    """Moves arrays to the queries' device explicitly, as `jax.transfer_guard` may require."""
+    if not isinstance(x, Array):
+        return arrays
+    return jax.device_put(arrays, x.sharding if x.committed else None)
 
 
 def _batch_size(num_rows: int, num_features: int, backend: Backend) -> int:

@@ -88,7 +88,7 @@ def _prepare(
 ) -> tuple[Samples, Preparation]:
     if mesh_layout is not None:
         return samples, prepare_shards(method, samples, mesh_layout)
-    # Padding goes through the host, so samples that someone has placed stay as they are.
+    # Samples that someone has placed stay as they are, and checkpoints hold those shapes.
     is_placed = samples.points.committed or len(samples.points.sharding.device_set) > 1
     if not is_placed:
         samples = to_standard_size(samples)

@@ -10,9 +10,10 @@ from jaxtyping import Float
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import backend_of
+from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.progress import progress_bar
 from optlik_jax._src.core.sizes import next_power_of, pad_rows, previous_power_of_two
-from optlik_jax._src.core.types import Rows
+from optlik_jax._src.core.types import AnyArray, Rows
 from optlik_jax._src.data.samples import Samples, num_features
 from optlik_jax._src.inference.classifier import (
     BaseClassifier,
@@ -20,7 +21,7 @@ from optlik_jax._src.inference.classifier import (
     probabilities_of,
 )
 from optlik_jax._src.inference.models import AnyModel, classifier_in
-from optlik_jax._src.runtime.calls import jitted_for
+from optlik_jax._src.runtime.calls import jitted_for, over_queries
 from optlik_jax._src.serving.streams import (
     Sliceable,
     as_array_or_batches,
@@ -36,6 +37,8 @@ _EFFICIENT_BATCH_SIZE = 1024
 _MAX_BATCH_FACTOR = 64
 # A batch's inputs and outputs hold at most one number for this many (query, sample) pairs.
 _PAIRS_PER_NUMBER = 64
+# The batches that a device has to work on while the host waits for a result, or reads more.
+_BATCHES_AHEAD = 2
 
 
 def predict_batches(
@@ -48,8 +51,8 @@ def predict_batches(
 ) -> Float[np.ndarray, "queries classes"]:
     """Computes `clf.predict_proba` in bounded memory, for any number of queries.
 
-    Rows are regrouped into batches of one size, so a call compiles one shape. The next batch is
-    read and sent while the device works on the last.
+    Rows on the host are regrouped into batches of one size, so a call compiles one shape. Rows on
+    an accelerator stay there. The next batches are read and sent while the device works.
 
     Args:
         clf: a classifier, which may be prepared or sharded, or a fitted estimator.
@@ -126,9 +129,9 @@ def _check_out(out: object, num_rows: int | None, num_classes: int) -> None:
 
 
 def _predictions(
-    clf: BaseClassifier, batches: Iterator[Float[np.ndarray, "rows features"]], size: int
+    clf: BaseClassifier, batches: Iterator[Float[AnyArray, "rows features"]], size: int
 ) -> Iterator[Float[np.ndarray, "rows classes"]]:
-    """Yields each batch's probabilities. It starts a batch before it waits for the last one."""
+    """Yields each batch's probabilities. It reads and starts more while the device works."""
     model = for_compiled_calls(clf)
     predict = jitted_for(probabilities_of, model)
     running: collections.deque[tuple[Array, int]] = collections.deque()
@@ -140,12 +143,17 @@ def _predictions(
 
     try:
         for batch in batches:
-            # The transfer starts at once, while the device still works on the batch before.
-            rows, wanted = jax.device_put((pad_rows(batch, size), np.arange(size) < len(batch)))
-            probabilities = predict(model, rows, wanted)
+            if isinstance(batch, Array):
+                probabilities = over_queries(probabilities_of, model, batch)
+            else:
+                # The transfer starts at once, while the device still works on the batch before.
+                padded = (pad_rows(batch, size), np.arange(size) < len(batch))
+                probabilities = predict(
+                    model, *jax.device_put(placed_like(model.samples.points, padded))
+                )
             probabilities.copy_to_host_async()
             running.append((probabilities, len(batch)))
-            yield from finish_all_but(1)
+            yield from finish_all_but(_BATCHES_AHEAD)
     except Exception:
         yield from finish_all_but(0)
         raise

@@ -6,9 +6,11 @@ from collections.abc import Iterable, Iterator
 from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core.types import Rows
+from optlik_jax._src.core.backend import is_on_accelerator
+from optlik_jax._src.core.types import AnyArray, Rows
 from optlik_jax._src.data import queries
 from optlik_jax._src.data.samples import Samples, num_features
 from optlik_jax._src.inference.classifier import BaseClassifier
@@ -33,6 +35,8 @@ def as_array_or_batches(clf: BaseClassifier, x: object) -> Sliceable | Iterable[
     is_list_of_rows = isinstance(x, list | tuple) and len(x) > 0 and _ndim(x[0]) == ndim - 1
     if frames.is_frame(x) or is_list_of_rows:
         x = clf.encode(cast(Rows, x))
+    if isinstance(x, Array) and not is_on_accelerator(x):
+        x = np.asarray(x)  # NumPy slices without compiling.
     if isinstance(x, Sliceable):
         if len(x.shape) != ndim:
             raise ValueError(f"x must have shape {_shape_text(clf.samples)}, got {tuple(x.shape)}.")
@@ -47,8 +51,10 @@ def as_array_or_batches(clf: BaseClassifier, x: object) -> Sliceable | Iterable[
 
 def read_batches(
     clf: BaseClassifier, source: Sliceable | Iterable[Rows], size: int, capacity: int | None
-) -> Iterator[Float[np.ndarray, "rows features"]]:
+) -> Iterator[Float[AnyArray, "rows features"]]:
     """Yields queries in batches of `size` rows. The rest comes last, even before an error.
+
+    Rows that are on an accelerator stay there, so they are split, and never joined to others.
 
     Args:
         clf: the classifier that will answer them.
@@ -61,7 +67,14 @@ def read_batches(
     num_waiting = 0
     try:
         for piece in _read_pieces(clf, batches, size, capacity):
-            waiting.append(piece)
+            if is_on_accelerator(piece):
+                if num_waiting:
+                    yield np.concatenate(waiting)
+                waiting = []
+                num_waiting = 0
+                yield piece
+                continue
+            waiting.append(np.asarray(piece))
             num_waiting += len(piece)
             if num_waiting >= size:
                 rows = np.concatenate(waiting)
@@ -88,7 +101,7 @@ def release_pages(array: object) -> None:
 
 def _read_pieces(
     clf: BaseClassifier, batches: Iterable[Rows], size: int, capacity: int | None
-) -> Iterator[Float[np.ndarray, "rows features"]]:
+) -> Iterator[Float[AnyArray, "rows features"]]:
     """Converts the user's batches, in pieces of at most `size` rows. An error names its batch."""
     first_row = 0
     for position, batch in enumerate(batches):
@@ -99,7 +112,7 @@ def _read_pieces(
             if capacity is not None and first_row + len(rows) > capacity:
                 raise ValueError(f"Its {len(rows)} rows do not fit in out, which has {capacity}.")
             for piece in _slices(rows, size):
-                yield np.asarray(read_queries(clf.method, clf.samples, piece, "the batch"))
+                yield read_queries(clf.method, clf.samples, piece, "the batch")
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             message = f"Cannot use batch {position}, which starts at row {first_row}: {error}"
@@ -107,10 +120,12 @@ def _read_pieces(
         first_row += len(rows)
 
 
-def _as_table(samples: Samples, batch: Rows) -> np.ndarray:
+def _as_table(samples: Samples, batch: Rows) -> AnyArray:
     # An array may be a large mapped file, so it is only read piece by piece.
     if not isinstance(batch, np.ndarray):
-        batch = np.asarray(queries.encode(samples, batch, "the batch"))
+        batch = queries.encode(samples, batch, "the batch")
+    if not is_on_accelerator(batch) and not isinstance(batch, np.ndarray):
+        batch = np.asarray(batch)  # NumPy slices without compiling.
     is_empty = batch.shape[:1] == (0,)
     if batch.ndim != samples.points.ndim and not is_empty:
         raise ValueError(f"Its shape must be {_shape_text(samples)}, got {batch.shape}.")

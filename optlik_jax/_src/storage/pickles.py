@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.pytree import set_fields
 from optlik_jax._src.core.saveable import SAVED_CLASSES, Fields, Saveable
 from optlik_jax._src.storage.migrations import VERSION, migrated
 
@@ -92,7 +93,8 @@ class _Discarded:
 
 
 def _version_1_class(name: str) -> type:
-    class Version1:
+    # Python changes an object's class only to one with the same layout, as its base has.
+    class Version1(SAVED_CLASSES[name]):  # type: ignore[misc,valid-type]
         """Turns into today's class when it is given its attributes."""
 
         def __setstate__(self, state: Fields) -> None:
@@ -100,7 +102,7 @@ def _version_1_class(name: str) -> type:
             for derived in ("blocks", "summary"):
                 fields.pop(derived, None)
             current = unpickle(1, name, fields)
-            vars(self).update(vars(current))
-            self.__class__ = type(current)  # type: ignore[assignment]
+            set_fields(self, **vars(current))
+            object.__setattr__(self, "__class__", type(current))
 
     return Version1

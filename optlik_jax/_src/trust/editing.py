@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.numerics import safe_divisor
+from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
@@ -77,7 +78,7 @@ def add_samples(
     samples = _append(samples, rows, np.asarray(labels), weights, num_classes)
     added = np.bincount(labels, weights, num_classes)
     method, prior = _grow_parameters(old, added)
-    return same_kind_as(clf, Classifier(method, samples, prior, old.temperature))
+    return same_kind_as(clf, _rebuilt(old, method, samples, prior))
 
 
 def remove_samples(model: EditableT, rows: ArrayLike) -> EditableT:
@@ -111,10 +112,18 @@ def remove_samples(model: EditableT, rows: ArrayLike) -> EditableT:
         raise ValueError("rows holds every sample that has weight. Leave at least one.")
     prior = (prior / prior.sum()).astype(old.prior.dtype)
     samples = take_rows(old.samples, is_kept)
-    return same_kind_as(model, Classifier(old.method, samples, prior, old.temperature))
+    return same_kind_as(model, _rebuilt(old, old.method, samples, prior))
 
 
-def _read_new_rows(method: Method, samples: Samples, x: Rows) -> Shaped[np.ndarray, " rows *features"]:
+def _rebuilt(old: Classifier, method: Method, samples: Samples, prior: np.ndarray) -> Classifier:
+    """Builds the edited classifier where the old one lies, on a device or on a mesh."""
+    clf = replace(Classifier(method, samples, prior, old.temperature), mesh_layout=old.mesh_layout)
+    return placed_like(old.samples.points, clf)
+
+
+def _read_new_rows(
+    method: Method, samples: Samples, x: Rows
+) -> Shaped[np.ndarray, " rows *features"]:
     rows = np.asarray(queries.encode(samples, x, "x"))
     if rows.ndim > samples.points.ndim:
         raise ValueError(f"x must be one row or a table of rows, got shape {rows.shape}.")

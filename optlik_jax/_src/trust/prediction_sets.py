@@ -2,7 +2,7 @@
 
 If a new row is exchangeable with `n` calibration rows, the rank of its score among all `n + 1` is
 uniform. So ruling out whatever ranks at most `alpha * (n + 1)` errs with probability at most
-`alpha`. Concrete scores are ranked in NumPy, which compiles nothing for a new batch size.
+`alpha`. On a CPU, scores are ranked in NumPy, which compiles nothing for a new batch size.
 """
 
 from typing import Self
@@ -14,7 +14,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.numerics import nan_where
+from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields
 from optlik_jax._src.core.saveable import Fields
@@ -81,7 +83,7 @@ class Conformal(PyTreeNode, saved_as="Conformal"):
         num_ranked = 1 + (~xp.isnan(scores)).sum(-1)
         is_ruled_out = ranks <= alpha * num_ranked.astype(alpha.dtype)
         # A traced alpha that is out of range rules nothing out.
-        return checks.to_device(~(is_ruled_out & ~xp.isnan(log_odds) & (alpha < 1)))
+        return self._placed(~(is_ruled_out & ~xp.isnan(log_odds) & (alpha < 1)))
 
     @with_standard_promotion
     def p_value(self, x: Rows) -> Float[Array, "*batch"]:
@@ -98,7 +100,12 @@ class Conformal(PyTreeNode, saved_as="Conformal"):
         p_values = (_ranks(scores, typicality) / (len(scores) + 1)).astype(logits.dtype)
         if isinstance(p_values, Array):
             return nan_where(jnp.isnan(typicality), p_values)
-        return checks.to_device(np.where(np.isnan(typicality), np.nan, p_values))
+        return self._placed(np.where(np.isnan(typicality), np.nan, p_values))
+
+    def _placed(self, result: AnyArray | np.generic) -> Array:
+        if isinstance(result, Array):
+            return result
+        return checks.to_device(placed_like(self.typicality, result))
 
     @classmethod
     def __from_file__(cls, fields: Fields) -> Self:
@@ -152,7 +159,9 @@ def conformal(clf: AnyModel, x: Rows, y: Labels, per_class: bool = False) -> Con
     if per_class:
         log_odds = _row_per_class(np.asarray(log_odds), labels, clf.samples.num_classes)
     typicality = _typicality(np.asarray(_novelty_classifier(clf).logits(x)))
-    return Conformal(clf, np.sort(log_odds), np.sort(typicality))
+    return Conformal(
+        clf, *placed_like(clf.samples.points, (np.sort(log_odds), np.sort(typicality)))
+    )
 
 
 def _checked_alpha(alpha: ArrayLike) -> Float[AnyArray, ""]:
@@ -227,8 +236,9 @@ def _ranks_by_class(
 
 
 def _on_one_side(*arrays: AnyArray) -> list[AnyArray]:
-    """Moves arrays to NumPy, or all to JAX if some are traced."""
-    convert = jnp.asarray if checks.is_traced(arrays) else np.asarray
+    """Moves arrays to NumPy, or all to JAX if some are traced or on an accelerator."""
+    stay_in_jax = checks.is_traced(arrays) or any(map(is_on_accelerator, arrays))
+    convert = jnp.asarray if stay_in_jax else np.asarray
     return [convert(array) for array in arrays]
 
 

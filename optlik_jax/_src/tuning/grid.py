@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray, ArrayLike
@@ -110,7 +111,7 @@ def grid_search(
     best = radii[candidates[np.nanargmin(scores) if score == "log_loss" else np.nanargmax(scores)]]
     best = checks.to_device(best.reshape(parameters.radius_of(method).shape))
     tuned = replace(clf, method=parameters.with_radius(method, best))
-    return GridResult(tuned, scores.reshape(shape), radii)
+    return GridResult(placed_like(samples.points, tuned), scores.reshape(shape), radii)
 
 
 def _paper_grid(method: Method, num_features: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import backend_of
+from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.progress import progress_bar
 from optlik_jax._src.core.promotion import jit_with_promotion, with_standard_promotion
 from optlik_jax._src.core.pytree import replace
@@ -36,6 +36,8 @@ Parameter: TypeAlias = Literal["radius", "bandwidth", "temperature", "prior", "m
 
 _LEARNABLE = ("radius", "temperature", "prior", "metric")
 _DEFAULT_STEPS = 200
+# The (row, sample) pairs in a default step. It is the same on every platform, so the result is too.
+_STEP_PAIRS = 2**20
 # The radii of the first scan, as multiples of the typical distance.
 _SCANNED = np.geomspace(3, 1e-6, 20)
 # Rows in the scan and in the final comparison. Bounding them keeps the time linear in the samples.
@@ -158,7 +160,10 @@ def tune(
 
 def _with_learned(clf: Classifier, learned: PreparedClassifier) -> Classifier:
     """The classifier with another's method, prior and temperature."""
-    return replace(clf, method=learned.method, prior=learned.prior, temperature=learned.temperature)
+    tuned = replace(
+        clf, method=learned.method, prior=learned.prior, temperature=learned.temperature
+    )
+    return placed_like(clf.samples.points, tuned)
 
 
 def numpy_generator(key: Array | None) -> np.random.Generator:
@@ -216,7 +221,7 @@ def _objective(
     if not callable(loss):
         raise TypeError(f"loss must be a function loss(logits, labels), got {loss!r}.")
     if batch_size is None:
-        batch_size = max(256, backend_of(samples.points).step_pairs // len(samples.points))
+        batch_size = max(256, _STEP_PAIRS // len(samples.points))
     batch_size = min(checks.as_count(batch_size, "batch_size"), len(rows.labels))
     logits = jax.ShapeDtypeStruct((batch_size, samples.num_classes), rows.x.dtype)
     if (

@@ -53,7 +53,7 @@ def are_embeddings(samples: Samples) -> bool:
         return False
     if lengths.std() < 0.01 * lengths.mean() and np.linalg.norm(rows.mean(0)) < 0.99:
         return True  # They were normalised.
-    return labels.max() + 1 == len(x) or _signal_is_spread(rows, labels)
+    return bool(labels.max() + 1 == len(x)) or _signal_is_spread(rows, labels)
 
 
 def _signal_is_spread(rows: np.ndarray, labels: np.ndarray) -> bool:

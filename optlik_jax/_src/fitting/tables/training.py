@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from tqdm import tqdm
 
-from optlik_jax._src.core.backend import backend_of
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.data.resizing import to_standard_size
@@ -27,9 +26,9 @@ from optlik_jax._src.tuning.tune import learnable
 
 # These were chosen on the tables and data sets of docs/accuracy.md, for accuracy and for time.
 # The steps see this many rows in all, unless their distances would then add up more terms than
-# this many for each pair that the back end allows in one step.
+# this. Neither depends on the platform, so what is learned does not.
 _SEEN_ROWS = 51_200
-_TERMS_PER_STEP_PAIR = 80_000
+_MAX_TERMS = 80_000 * 2**20
 _MIN_STEPS = 64
 _MAX_STEPS = 240
 # Beyond this many steps, the learning rate falls as the square root of their number.
@@ -99,8 +98,7 @@ class Training:
         """Sets up training, with as many steps as the size of the task allows."""
         clf = Classifier(task.method, to_standard_size(task.samples))
         size = len(clf.samples.points)
-        allowed_terms = _TERMS_PER_STEP_PAIR * backend_of(clf.samples.points).step_pairs
-        seen_rows = min(_SEEN_ROWS, allowed_terms // (size * task.rows.x.shape[1]))
+        seen_rows = min(_SEEN_ROWS, _MAX_TERMS // (size * task.rows.x.shape[1]))
         batch_size = _batch_size(size, seen_rows)
         steps = int(np.clip(seen_rows // batch_size, _MIN_STEPS, _MAX_STEPS))
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from optlik_jax._src.core.autodiff import with_derivatives_of, with_tangent_of
 from optlik_jax._src.core.backend import Backend
-from optlik_jax._src.core.numerics import fused_sum, matmul, safe_sqrt
+from optlik_jax._src.core.numerics import matmul, safe_sqrt
 from optlik_jax._src.solvers.distances import pairwise, products
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn, Term
 
@@ -39,7 +39,7 @@ class Form:
         self, params: Float[Array, "kinds features"], differences: Float[Array, "*batch features"]
     ) -> Float[Array, "*batch"]:
         """Returns the distances of pairs whose differences are written out."""
-        return fused_sum(self.term(differences, params), differences.ndim - 1)
+        return self.term(differences, params).sum(-1)
 
     def pairwise(
         self,
@@ -98,7 +98,7 @@ class Euclidean(Form):
 
     def of_differences(self, params: Array, differences: Array) -> Array:
         squares = jnp.square(self.linear(params, differences))
-        return _root(fused_sum(squares, differences.ndim - 1))
+        return _root(squares.sum(-1))
 
     def pairwise(self, params: Array, points: Array, used: Array, backend: Backend) -> DistanceFn:
         if self.uses_product(points.shape[1], backend):

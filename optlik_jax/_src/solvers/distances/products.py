@@ -1,12 +1,15 @@
 """Euclidean distances by one matrix product, as `|p|^2 + |x|^2 - 2 p.x` around the rows' mean.
 
 That form cancels when a query is a near copy of a row. Blocks with such a pair are "suspect". They
-are usually few, and are measured again from differences.
+are usually few, and are measured again from differences. If they are many, as in tight classes, the
+whole tile is.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
@@ -14,8 +17,10 @@ from jaxtyping import Bool, Float, Int
 from optlik_jax._src.core.autodiff import with_tangent_of
 from optlik_jax._src.core.bits import from_bits, to_bits
 from optlik_jax._src.core.blocks import BLOCK_SIZE
+from optlik_jax._src.core.branching import any_in_batch, max_in_batch
 from optlik_jax._src.core.numerics import matmul, safe_divisor
 from optlik_jax._src.core.sizes import ceil_div
+from optlik_jax._src.core.tiling import map_chunks
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn
 
 State = TypeVar("State")
@@ -25,6 +30,14 @@ LinearMap: TypeAlias = Callable[[Array, Array], Array]
 # The product's error is a few eps of the query's squared norm. A squared distance below this share
 # of that norm would lose more than four bits.
 TRUSTED_SHARE = 1 / 16
+# The product's derivative is off by about eps times the query's norm over the distance. That is too
+# coarse for a distance between these multiples of eps times the norm. Nearer points differ by
+# rounding alone, so the direction between them means nothing anyway.
+_COARSE_DERIVATIVES = (2**6, 2**15)
+# The most suspect blocks that are repaired for one query. Each makes the host wait for a device.
+MAX_REPAIRS = 32
+# The differences of this many features and pairs may be written out at once: 256 MiB of float32.
+_DIFFERENCES_AT_ONCE = 2**26
 # The mean of this many rows is enough to remove a direction that all the rows share.
 _CENTRE_ROWS = 128
 
@@ -54,22 +67,21 @@ def visit_suspect_blocks(
     visit: Callable[[Int[Array, ""], Int[Array, " queries"], State], State],
     state: State,
     ranks: Int[Array, "queries blocks"],
-    max_visits: int,
 ) -> State:
-    """Loops over the suspect blocks of all the queries at once.
+    """Loops over the suspect blocks of all the queries at once, for up to `MAX_REPAIRS` steps.
 
     Args:
         visit: takes the step `i`, each query's `i`th suspect block, and the state. It returns the
             next state. A query that has no suspect left gets a block past the end.
         state: the first state.
         ranks: for each query, the cumulative count of suspect blocks.
-        max_visits: the most steps to take.
     """
 
     def visit_next(step: Array, state: State) -> State:
         return visit(step, (ranks <= step).sum(1, dtype=jnp.int32), state)
 
-    return lax.fori_loop(0, jnp.minimum(ranks[:, -1].max(), max_visits), visit_next, state)
+    num_steps = jnp.minimum(max_in_batch(ranks[:, -1]), MAX_REPAIRS)
+    return lax.fori_loop(0, num_steps, visit_next, state)
 
 
 def squared_distances(
@@ -92,24 +104,85 @@ def squared_distances(
     mapped_points, point_norms = centre_and_map(points)
     factors = point_factors(mapped_points)
     has_outlier = jnp.isinf(point_norms).reshape(-1, BLOCK_SIZE).any(1)
-    constant_params = lax.stop_gradient(params)
-    points_by_block = lax.stop_gradient(points).reshape(-1, BLOCK_SIZE, points.shape[1])
+
+    def by_product(x: Array) -> Array:
+        mapped_x, _ = centre_and_map(x)
+        return matmul(factors, query_factors(mapped_x).T)
 
     def squares(x: Float[Array, "queries features"]) -> Float[Array, "rows queries"]:
-        mapped_x, query_norms = centre_and_map(x)
-        estimates = matmul(factors, query_factors(mapped_x).T)
-        by_block = lax.stop_gradient(estimates).reshape(-1, BLOCK_SIZE, len(x))
-        is_suspect = ~(by_block > TRUSTED_SHARE * query_norms).all(1).T | has_outlier
+        _, query_norms = centre_and_map(x)
+        estimates = by_product(x)
+        values = _repaired(
+            linear, *lax.stop_gradient((params, points, x, estimates)), query_norms, has_outlier
+        )
 
-        # The table is updated as bits, so that JAX sees nothing to differentiate in the loop.
-        def measure_again(step: Array, block: Array, table: Array) -> Array:
-            differences = points_by_block[block] - lax.stop_gradient(x)[:, None]
-            exact = jnp.square(linear(constant_params, differences)).sum(-1)
-            entries = table.at[block, :, jnp.arange(len(x))]
-            return entries.set(to_bits(exact), mode="drop", unique_indices=True)
-
-        ranks = jnp.cumsum(is_suspect, 1, dtype=jnp.int32)
-        table = visit_suspect_blocks(measure_again, to_bits(by_block), ranks, len(by_block))
-        return with_tangent_of(estimates, from_bits(table).reshape(estimates.shape))
+        # Only a derivative reads this. The checkpoints keep each branch from saving for the other.
+        eps = jnp.finfo(x.dtype).eps
+        least, greatest = (query_norms * (multiple * eps) ** 2 for multiple in _COARSE_DERIVATIVES)
+        smooth = lax.cond(
+            any_in_batch((least < values) & (values < greatest)),
+            jax.checkpoint(lambda: _by_differences(linear, params, points, x)),
+            jax.checkpoint(lambda: by_product(x)),
+        )
+        return with_tangent_of(smooth, values)
 
     return squares
+
+
+def _repaired(
+    linear: LinearMap,
+    params: Float[Array, "kinds features"],
+    points: Float[Array, "rows features"],
+    x: Float[Array, "queries features"],
+    estimates: Float[Array, "rows queries"],
+    query_norms: Float[Array, " queries"],
+    has_outlier: Bool[Array, " blocks"],
+) -> Float[Array, "rows queries"]:
+    """Replaces the product's estimates wherever they are suspect."""
+    by_block = estimates.reshape(-1, BLOCK_SIZE, len(x))
+    points_by_block = points.reshape(-1, BLOCK_SIZE, points.shape[1])
+    is_suspect = ~(by_block > TRUSTED_SHARE * query_norms).all(1).T | has_outlier
+    ranks = jnp.cumsum(is_suspect, 1, dtype=jnp.int32)
+    has_too_many = any_in_batch(ranks[:, -1] > MAX_REPAIRS)
+
+    # The table is updated as bits, so that no float is scattered.
+    def measure_again(step: Array, block: Array, table: Array) -> Array:
+        exact = jnp.square(linear(params, points_by_block[block] - x[:, None])).sum(-1)
+        entries = table.at[block, :, jnp.arange(len(x))]
+        return entries.set(to_bits(exact), mode="drop", unique_indices=True)
+
+    table = visit_suspect_blocks(
+        measure_again, to_bits(by_block), jnp.where(has_too_many, 0, ranks)
+    )
+    table = table.reshape(estimates.shape)
+    if len(by_block) <= MAX_REPAIRS:
+        return from_bits(table)
+
+    # With too many, each step measures a slice of the rows. Unlike a `cond`, a loop with no steps
+    # does not copy the table. The last slice may overlap the one before it.
+    size = ceil_div(len(points), MAX_REPAIRS)
+
+    def measure_slice(step: Array, table: Array) -> Array:
+        exact = _by_differences(
+            linear, params, lax.dynamic_slice_in_dim(points, step * size, size), x
+        )
+        return lax.dynamic_update_slice_in_dim(table, to_bits(exact), step * size, 0)
+
+    return from_bits(
+        lax.fori_loop(0, jnp.where(has_too_many, MAX_REPAIRS, 0), measure_slice, table)
+    )
+
+
+def _by_differences(
+    linear: LinearMap,
+    params: Float[Array, "kinds features"],
+    points: Float[Array, "rows features"],
+    x: Float[Array, "queries features"],
+) -> Float[Array, "rows queries"]:
+    """Measures every squared distance from its differences, for some rows at a time."""
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def of_rows(points: Array) -> Array:
+        return jnp.square(linear(params, points[:, None] - x)).sum(-1)
+
+    return map_chunks(of_rows, points, ceil_div(points.size * len(x), _DIFFERENCES_AT_ONCE))

@@ -60,7 +60,7 @@ def solve(problem: Problem, listing: Listing, backend: Backend) -> Solution:
 
     def on_tile(part: Problem) -> Solution:
         tile = measure(part)
-        threshold = _find_threshold(tile, part.budget.T)
+        threshold, tile = _find_threshold(tile, part.budget.T)
         cut, tied = _cut_at(tile, threshold)
 
         slots = blocks.slots[..., None]
@@ -78,14 +78,14 @@ def solve(problem: Problem, listing: Listing, backend: Backend) -> Solution:
 
 def _find_threshold(
     tile: Tile, budget: Float[Array, "classes queries"]
-) -> Float[Array, "classes queries"]:
-    """Returns the least distance at which the cost exceeds the budget, or infinity."""
+) -> tuple[Float[Array, "classes queries"], Tile]:
+    """Returns the least distance at which the cost exceeds the budget, and the tile it lies in."""
     distances, weights, blocks = tile
     total_cost = blocks.sum(weights * masked(distances, distances < jnp.inf))
     mean_weight = blocks.sum(weights) / blocks.sum((weights > 0).astype(weights.dtype))
     is_binding = (total_cost > budget) & (budget >= 0)
 
-    def narrow(bracket: _Bracket) -> _Bracket:
+    def narrow(bracket: _Bracket, distances: Array) -> _Bracket:
         low, high, cost_below_low, cost_up_to_high, streak, steps = bracket
         guess = _interpolate(bracket, budget, total_cost, mean_weight)
         fraction = jnp.where(steps < _INTERPOLATED_STEPS, guess, 0.5)
@@ -124,15 +124,20 @@ def _find_threshold(
         streak=jnp.zeros_like(total_cost),
         steps=jnp.int32(0),
     )
-    bracket = lax.while_loop(lambda bracket: (bracket.low < bracket.high).any(), narrow, bracket)
-    return jnp.where(is_binding, from_bits(bracket.low), jnp.inf)
+    bracket, distances = lax.while_loop(
+        lambda state: (state[0].low < state[0].high).any(),
+        lambda state: (narrow(*state), dense.carried(state[1])),
+        (bracket, distances),
+    )
+    threshold = jnp.where(is_binding, from_bits(bracket.low), jnp.inf)
+    return threshold, tile._replace(distances=distances)
 
 
 def _interpolate(
     bracket: _Bracket,
     budget: Float[Array, "classes queries"],
     total_cost: Float[Array, "classes queries"],
-    mean_weight: Float[Array, "classes queries"],
+    mean_weight: Float[Array, " classes #queries"],
 ) -> Float[Array, "classes queries"]:
     """Guesses where the threshold lies, as a fraction of the bracket.
 

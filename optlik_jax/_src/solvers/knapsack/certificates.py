@@ -7,7 +7,7 @@ Distances are "keys" here: their bits, which sort as they do. One more key stand
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,16 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt
 
 from optlik_jax._src.core.bits import from_bits, to_bits
+from optlik_jax._src.core.branching import all_in_batch
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.solvers.knapsack.problem import NO_ROW, SKIP, Cut, Problem, Solution
-
-CutAndTied: TypeAlias = tuple[Cut, Float[Array, "queries classes"]]
+from optlik_jax._src.solvers.knapsack.problem import (
+    NO_ROW,
+    SKIP,
+    Cut,
+    CutAndTied,
+    Problem,
+    Solution,
+)
 
 # No threshold lies below this floor, so it certifies nothing.
 UNKNOWN_FLOOR = 0
@@ -89,5 +95,5 @@ def with_fallback(
             lambda old, new: jnp.where(is_done, old, new), from_lists, from_fallback
         )
 
-    cut, tied = lax.cond(is_done.all(), lambda: from_lists, repaired)
+    cut, tied = lax.cond(all_in_batch(is_done), lambda: from_lists, repaired)
     return solution._replace(cut=cut, tied=tied)

@@ -32,7 +32,9 @@ def bind(problem: ProblemT, blocks: Blocks, backend: Backend) -> Callable[[Probl
         distances_of = functools.partial(_given_distances, blocks)
 
     def measure(part: ProblemT) -> Tile:
-        weights = weights_of(part) * (blocks.slots[..., None] != part.left_out)
+        weights = weights_of(part)
+        if problem.leaves_out:
+            weights *= blocks.slots[..., None] != part.left_out
         distances = distances_of(part)
         # A row of weight 0 is as good as absent, even if its distance is undefined.
         distances = jnp.where(jnp.isnan(distances) & (weights == 0), jnp.inf, distances)
@@ -88,6 +90,15 @@ def bind_in_chunks(
 def count_chunks(elements: int, backend: Backend) -> int:
     """Returns into how many chunks to split work on the rows that needs this much memory."""
     return ceil_div(elements, _TILES_IN_A_CHUNK * backend.tile_elements)
+
+
+def carried(distances: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Marks distances that a loop carries unchanged, so that later sums read those very numbers.
+
+    XLA would otherwise measure them again for each sum, perhaps with other rounding. The row at the
+    threshold could then count in the cost and not in the weight.
+    """
+    return lax.optimization_barrier(distances)
 
 
 def classify(

@@ -15,10 +15,10 @@ JAX differentiates these, and never a sort or a loop. For the value `L`, and `T_
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float
+from jax import lax
 
 from optlik_jax._src.core.backend import Backend
+from optlik_jax._src.core.branching import any_in_batch
 from optlik_jax._src.core.numerics import masked, safe_divisor
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.tiling import tile_size
@@ -54,7 +54,7 @@ def smooth_cut(problem: Problem, solution: Solution, backend: Backend) -> Cut:
         num_too_short = (rows_matter & (solution.counts > list_length)).sum()
         # The checkpoints keep each branch from writing out residuals for the other.
         return lax.cond(
-            problem.blocks.sum_over_shards(num_too_short) > 0,
+            any_in_batch(problem.blocks.sum_over_shards(num_too_short) > 0),
             jax.checkpoint(lambda: _from_every_row(part, solution, backend)),
             jax.checkpoint(lambda: _from_lists(part, solution)),
         )
@@ -96,22 +96,26 @@ def _from_every_row(problem: Problem, solution: Solution, backend: Backend) -> C
     measure = dense.bind(problem, blocks, backend)
     num_arrays = 1 if backend.is_cpu else _BACKWARD_ARRAYS
     return map_query_tiles(
-        lambda part, threshold: _from_tile(measure(part), threshold),
+        lambda part, cut: _from_tile(measure(part), cut),
         problem,
         tile_size(backend, num_arrays * blocks.slots.size),
-        solution.cut.threshold,
+        solution.cut,
     )
 
 
-def _from_tile(tile: Tile, threshold: Float[Array, "queries classes"]) -> Cut:
+def _from_tile(tile: Tile, solved: Cut) -> Cut:
     distances, weights, blocks = tile
-    is_below, is_tied = dense.classify(tile, threshold.T)
-    # The caller adds up the devices' parts. Only the tied weight, a constant, is of all of them.
+    is_below, is_tied = dense.classify(tile, solved.threshold.T)
+    # The caller adds up the devices' parts. Only constants are taken over all of them.
     sum_here = replace(blocks, mesh_axes=()).sum
     constant_weights = lax.stop_gradient(weights)
     tied_weight = safe_divisor(blocks.sum(constant_weights * is_tied))
-    return Cut(
-        threshold=(sum_here(constant_weights * masked(distances, is_tied)) / tied_weight).T,
-        weight=sum_here(weights * is_below).T,
-        cost=sum_here(weights * masked(distances, is_below)).T,
-    )
+    threshold = sum_here(constant_weights * masked(distances, is_tied)) / tied_weight
+    weight = sum_here(weights * is_below)
+    cost = sum_here(weights * masked(distances, is_below))
+
+    # The tile may round differently from the solver, and put rows that are as good as tied on the
+    # other side of the threshold. Copies cross together, so their mass would count twice, or not
+    # at all. Whatever weight the two disagree on is therefore charged at the threshold.
+    disputed = solved.weight.T - blocks.sum_over_shards(lax.stop_gradient(weight))
+    return Cut(threshold.T, weight.T, (cost + disputed * threshold).T)

@@ -26,7 +26,15 @@ from optlik_jax._src.core.primitive import (
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.solvers.distances.forms import Form
-from optlik_jax._src.solvers.knapsack import bisection, derivatives, library, native, sharded, sort
+from optlik_jax._src.solvers.knapsack import (
+    bisection,
+    derivatives,
+    greedy,
+    library,
+    native,
+    sharded,
+    sort,
+)
 from optlik_jax._src.solvers.knapsack.problem import (
     Cut,
     Index,
@@ -37,6 +45,7 @@ from optlik_jax._src.solvers.knapsack.problem import (
     Solver,
     solution_from_leaves,
     solution_shapes,
+    without_lists,
 )
 
 SOLVERS: tuple[Solver, ...] = get_args(Solver)
@@ -44,23 +53,32 @@ SOLVERS: tuple[Solver, ...] = get_args(Solver)
 _MAX_LIST_LENGTH = 128
 # It keeps this many rows in all the lists together, which is 48 MiB with their distances.
 _MAX_LISTED_ROWS = 3 * 2**21
+# On an accelerator, "auto" is "greedy" up to the rows that a GPU sorts in one pass, and up to about
+# the terms of distances that it adds while the host decides one branch of "sort". Both are
+# estimates: they were never timed on a device.
+_MAX_GREEDY_ROWS = 1024
+_MAX_GREEDY_TERMS = 2**27
 _NO_LISTS = Listing()
 
 
-def chosen_solver(solver: Solver, backend: Backend) -> Solver:
+def chosen_solver(problem: Problem, backend: Backend) -> Solver:
     """Returns the solver that runs. Where the kernel cannot run, `"native"` is like `"auto"`."""
-    if solver not in ("auto", "native"):
-        return solver
-    if backend.has_custom_calls and library.is_available():
+    if may_use_kernel(problem.solver, backend):
         return "native"
-    return "search" if backend.is_cpu else "sort"
+    solver = problem.solver
+    if solver in ("auto", "native"):
+        if backend.is_cpu:
+            return "search"
+        solver = "greedy" if _is_small(problem) else "sort"
+    # With its samples on several devices, a class cannot be sorted whole.
+    return "sort" if solver == "greedy" and problem.blocks.mesh_axes else solver
 
 
 def may_use_kernel(solver: Solver, backend: Backend | None = None) -> bool:
     """Returns whether this choice leads to the compiled kernel on a back end, or else on some."""
-    if backend is None:
-        return solver in ("auto", "native")
-    return chosen_solver(solver, backend) == "native"
+    if solver not in ("auto", "native"):
+        return False
+    return backend is None or (backend.has_custom_calls and library.is_available())
 
 
 def build_index(
@@ -76,7 +94,7 @@ def build_index(
     shapes = native.index_shapes(form, points, params, blocks, with_tree)
 
     def run(backend: Backend, arrays: Arrays) -> Arrays:
-        if chosen_solver("auto", backend) != "native":
+        if not may_use_kernel("auto", backend):
             return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
         points, params, weights, blocks = jax.tree.unflatten(structure, arrays)
         return native.build_index(form, points, params, weights, blocks, with_tree)
@@ -117,6 +135,12 @@ def solve(problem: Problem, listing: Listing = _NO_LISTS) -> Solution:
     return solution_from_leaves(*operation(arrays))
 
 
+def _is_small(problem: Problem) -> bool:
+    width = problem.points.shape[1] if isinstance(problem, PointProblem) else 1
+    terms = len(problem.budget) * problem.num_rows * width
+    return problem.num_rows <= _MAX_GREEDY_ROWS and terms <= _MAX_GREEDY_TERMS
+
+
 def _with_index(problem: Problem) -> Problem:
     """Adds the kernel's index if it may be needed, so that both passes share one."""
     if not isinstance(problem, PointProblem):
@@ -130,7 +154,9 @@ def _with_index(problem: Problem) -> Problem:
 
 
 def _run_solver(problem: Problem, listing: Listing, backend: Backend) -> Solution:
-    solver = chosen_solver(problem.solver, backend)
+    solver = chosen_solver(problem, backend)
+    if solver == "greedy":
+        return without_lists(*greedy.solve(problem, backend), listing)
     if solver == "search":
         return bisection.solve(problem, listing, backend)
     if solver == "sort":
@@ -185,7 +211,7 @@ def _solve_jvp(problem: Problem, tangents: Problem, listing: Listing) -> tuple[S
 
     def pull_back(backend: Backend, fixed: Arrays, cotangents: Arrays) -> Arrays:
         problem, solution = jax.tree.unflatten(structure, fixed)
-        is_on_kernel = chosen_solver(problem.solver, backend) == "native"
+        is_on_kernel = may_use_kernel(problem.solver, backend)
         if is_on_kernel and isinstance(problem, PointProblem) and not problem.blocks.mesh_axes:
             return native.pull_back(problem, longer_listing, solution, Cut(*cotangents), names)
         cut, variables = _cut_as_function(problem, solution, names, backend)
@@ -218,11 +244,16 @@ def _cut_as_function(
     problem: Problem, solution: Solution, names: list[str], backend: Backend
 ) -> tuple[Callable[..., list[Array]], list[Array]]:
     """Returns the cut as a smooth function of the named fields, and those fields."""
-    if problem.solver == "sort":  # It is an accelerator's program on any platform.
-        backend = ACCELERATOR
+    solver = chosen_solver(problem, backend)
 
     def cut(*variables: Array) -> list[Array]:
         changed = replace(problem, **dict(zip(names, variables, strict=True)))
-        return list(derivatives.smooth_cut(changed, solution, backend))
+        if solver == "greedy":
+            smooth, _ = greedy.solve(changed, backend)
+            return list(smooth)
+        # The sort solver is an accelerator's program on any platform.
+        return list(
+            derivatives.smooth_cut(changed, solution, ACCELERATOR if solver == "sort" else backend)
+        )
 
     return cut, [getattr(problem, name) for name in names]

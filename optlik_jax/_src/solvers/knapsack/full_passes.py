@@ -12,12 +12,12 @@ from jaxtyping import Bool, Float
 
 from optlik_jax._src.core.backend import ACCELERATOR
 from optlik_jax._src.core.bits import bits_of_constant, from_bits
+from optlik_jax._src.core.branching import any_in_batch
 from optlik_jax._src.core.numerics import fused_sum
 from optlik_jax._src.core.tiling import tile_size
 from optlik_jax._src.solvers.distances.tile import Tile
 from optlik_jax._src.solvers.knapsack import dense
-from optlik_jax._src.solvers.knapsack.certificates import CutAndTied
-from optlik_jax._src.solvers.knapsack.problem import Cut, Problem, map_query_tiles
+from optlik_jax._src.solvers.knapsack.problem import Cut, CutAndTied, Problem, map_query_tiles
 
 # A pass prices a probe for each of the 15 digits that these bits can add.
 _BITS_PER_PASS = 4
@@ -40,7 +40,7 @@ def solve(problem: Problem, joined_blocks: int) -> CutAndTied:
     def on_tile(part: Problem) -> CutAndTied:
         zeros = jnp.zeros_like(part.budget)
         return lax.cond(
-            (part.budget >= 0).any(),
+            any_in_batch(part.budget >= 0),
             lambda: solve_tile(part),
             lambda: (Cut(zeros, zeros, zeros), zeros),
         )
@@ -52,8 +52,7 @@ def _find_cut(tile: Tile, budget: Float[Array, "classes queries"]) -> CutAndTied
     blocks = tile.blocks
     # Both become [blocks, probes, queries, block_size], with the axis of the sums last.
     weights = tile.weights.swapaxes(1, 2)[:, None]
-    # The barrier has the distances written out once, and not measured again in each pass.
-    distances = lax.optimization_barrier(tile.distances.swapaxes(1, 2)[:, None])
+    distances = tile.distances.swapaxes(1, 2)[:, None]
 
     def weighted_sum(
         values: Array | int, where: Bool[Array, "blocks probes queries block_size"]
@@ -64,17 +63,19 @@ def _find_cut(tile: Tile, budget: Float[Array, "classes queries"]) -> CutAndTied
     infinity = bits_of_constant(np.inf, budget.dtype)
     digits = jnp.arange(1, 2**_BITS_PER_PASS, dtype=infinity.dtype)[:, None]
 
-    def fix_digit(prefix: Array, shift: Array) -> tuple[Array, None]:
+    def fix_digit(state: tuple[Array, Array], shift: Array) -> tuple[tuple[Array, Array], None]:
+        prefix, distances = state
         probes = from_bits(jnp.minimum(prefix[:, None] + (digits << shift), infinity))
         is_below = distances < probes[blocks.groups][..., None]
         costs = weighted_sum(jnp.maximum(distances, 0), is_below)
         # The cost grows with the probe, so the number of affordable probes is the digit.
         digit = (costs <= budget[:, None]).sum(1, dtype=prefix.dtype)
-        return jnp.minimum(prefix + (digit << shift), infinity), None
+        return (jnp.minimum(prefix + (digit << shift), infinity), dense.carried(distances)), None
 
     num_bits = 8 * infinity.dtype.itemsize
     shifts = jnp.asarray(np.arange(0, num_bits, _BITS_PER_PASS)[::-1], infinity.dtype)
-    bits, _ = lax.scan(fix_digit, jnp.zeros(budget.shape, infinity.dtype), shifts)
+    start = (jnp.zeros(budget.shape, infinity.dtype), distances)
+    (bits, distances), _ = lax.scan(fix_digit, start, shifts)
 
     threshold = from_bits(bits)
     by_block = threshold[blocks.groups][:, None, :, None]

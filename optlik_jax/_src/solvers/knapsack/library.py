@@ -32,6 +32,11 @@ def load() -> Status:
     requested = os.environ.get(_OVERRIDE)
     if requested == "none":
         return Status(None, f"{_OVERRIDE}=none turns it off")
+    try:
+        # Before the back end starts, a registration only waits, and a refusal then stops the start.
+        jax.devices("cpu")
+    except RuntimeError:
+        return Status(None, "JAX runs without a CPU back end, as JAX_PLATFORMS may ask")
     folder = _find_folder()
     if folder is None:
         return Status(None, "it was not built when optlik_jax was installed")
@@ -47,8 +52,6 @@ def load() -> Status:
         return Status(None, f"it does not load ({error})")
 
     try:
-        # Before the back end starts, a registration only waits, and a refusal then stops the start.
-        jax.devices("cpu")
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
     except RuntimeError as error:
         reason = (

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from optlik_jax._src.core.backend import Backend, on_each_backend
+from optlik_jax._src.core.branching import all_in_batch
 from optlik_jax._src.core.numerics import nan_where, safe_divisor
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.tiling import save_for_backward, tile_size
@@ -71,7 +72,7 @@ def largest_masses(
 
         lists_suffice = (counts <= listing.length) | ~(part.budget >= 0)
         return lax.cond(
-            lists_suffice.all(),
+            all_in_batch(lists_suffice),
             lambda: (rows, masses),
             lambda: from_every_row(part, class_weights),
         )
@@ -111,6 +112,7 @@ def _moved_by_slot(
         weights=problem.weights,
         budget=problem.budget,
         left_out=problem.left_out,
+        labels=problem.labels,
         blocks=problem.blocks,
         solver=problem.solver,
     )

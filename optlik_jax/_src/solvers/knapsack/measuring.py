@@ -28,9 +28,6 @@ ChosenBlocks: TypeAlias = Int[Array, "queries chosen"] | None
 # The distances in those blocks, and for which queries they are exact.
 Measured: TypeAlias = tuple[Float[Array, "queries chosen block_size"], Bool[Array, " #queries"]]
 
-# The blocks with near copies that one query's lists may hold. With more, the lists are not used.
-_MAX_REPAIRS = 32
-
 
 class DistanceSource(Protocol):
     """The distances from one tile of queries to rows in blocks."""
@@ -133,7 +130,8 @@ class _Estimates:
     def in_blocks(self, chosen: ChosenBlocks) -> Measured:
         is_suspect = self._least_trusted(take_blocks(self.squares, chosen)) == 0
         ranks = jnp.cumsum(is_suspect, 1, dtype=jnp.int32)
-        max_repairs = min(_MAX_REPAIRS, is_suspect.shape[1])
+        # A query that needs more repairs than these does not use its lists.
+        max_repairs = min(products.MAX_REPAIRS, is_suspect.shape[1])
 
         def measure_again(step: Array, position: Array, repairs: Array) -> Array:
             block = position[:, None]
@@ -143,7 +141,7 @@ class _Estimates:
             return lax.dynamic_update_slice_in_dim(repairs, exact, step, 1)
 
         repairs = jnp.zeros((len(ranks), max_repairs, BLOCK_SIZE), self.squares.dtype)
-        repairs = products.visit_suspect_blocks(measure_again, repairs, ranks, max_repairs)
+        repairs = products.visit_suspect_blocks(measure_again, repairs, ranks)
 
         # The barrier has the table read again, which is cheaper than a copy of the lists.
         squares, repairs = lax.optimization_barrier((self.squares, repairs))

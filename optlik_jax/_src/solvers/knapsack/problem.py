@@ -24,7 +24,7 @@ from optlik_jax._src.core.pytree import PyTreeNode, replace, set_fields, static
 from optlik_jax._src.core.tiling import map_tiles
 from optlik_jax._src.solvers.distances.forms import Form
 
-Solver: TypeAlias = Literal["auto", "native", "sort", "search"]
+Solver: TypeAlias = Literal["auto", "greedy", "sort", "search", "native"]
 T = TypeVar("T")
 
 # The budget of a query whose answer nobody reads. Solvers may skip any negative budget.
@@ -57,24 +57,33 @@ class _Knapsacks(PyTreeNode):
     Attributes:
         budget: the radius times the weight of the class, or `SKIP`.
         left_out: a row that the query does not see, or `NO_ROW`.
-        blocks: the class of each row.
+        labels: the class of each row.
+        blocks: the rows arranged by class.
         solver: the one that the user asked for.
+        leaves_out: whether `left_out` was given, and so may name a row.
     """
 
     budget: Float[Array, "queries classes"]
     left_out: Int[Array, " queries"]
+    labels: Int[Array, " rows"]
     blocks: Blocks
     solver: Solver = static()
+    leaves_out: bool = static()
 
     def __init__(
-        self, budget: Array, left_out: Array | None, blocks: Blocks, solver: Solver
+        self, budget: Array, left_out: Array | None, labels: Array, blocks: Blocks, solver: Solver
     ) -> None:
+        set_fields(self, solver=solver, leaves_out=left_out is not None)
         if left_out is None:
             left_out = jnp.full(len(budget), NO_ROW, jnp.int32)
         chex.assert_shape(budget, (len(left_out), blocks.num_classes))
         chex.assert_shape(blocks.slots, (len(blocks.groups), BLOCK_SIZE))
         left_out = left_out.astype(jnp.int32)
-        set_fields(self, budget=budget, left_out=left_out, blocks=blocks, solver=solver)
+        set_fields(self, budget=budget, left_out=left_out, labels=labels, blocks=blocks)
+
+    @property
+    def num_rows(self) -> int:
+        return len(self.labels)
 
 
 class PointProblem(_Knapsacks):
@@ -111,22 +120,19 @@ class PointProblem(_Knapsacks):
         params: Float[Array, "kinds features"],
         weights: Float[Array, " rows"],
         budget: Float[Array, "queries classes"],
+        labels: Int[Array, " rows"],
         blocks: Blocks,
         solver: Solver,
         left_out: Int[Array, " queries"] | None = None,
         index: Index | None = None,
     ) -> None:
-        super().__init__(budget, left_out, blocks, solver)
+        super().__init__(budget, left_out, labels, blocks, solver)
         chex.assert_shape(queries, (len(budget), points.shape[1]))
         chex.assert_shape(params, (None, points.shape[1]))
         chex.assert_shape(weights, (len(points),))
         chex.assert_type([queries, points, params, weights], budget.dtype)
         set_fields(self, queries=queries, points=points, params=params, weights=weights)
         set_fields(self, index=index, form=form)
-
-    @property
-    def num_rows(self) -> int:
-        return len(self.points)
 
 
 class DistanceProblem(_Knapsacks):
@@ -150,19 +156,16 @@ class DistanceProblem(_Knapsacks):
         distances: Float[Array, "queries rows"],
         weights: Float[Array, " rows"] | Float[Array, "queries rows"],
         budget: Float[Array, "queries classes"],
+        labels: Int[Array, " rows"],
         blocks: Blocks,
         solver: Solver,
         left_out: Int[Array, " queries"] | None = None,
     ) -> None:
-        super().__init__(budget, left_out, blocks, solver)
+        super().__init__(budget, left_out, labels, blocks, solver)
         chex.assert_shape(distances, (len(budget), None))
         chex.assert_shape(weights, distances.shape[-weights.ndim :])
         chex.assert_type([distances, weights], budget.dtype)
         set_fields(self, distances=distances, weights=weights, has_shared_weights=weights.ndim == 1)
-
-    @property
-    def num_rows(self) -> int:
-        return self.distances.shape[1]
 
     @property
     def per_query(self) -> tuple[str, ...]:
@@ -211,9 +214,13 @@ class Cut(NamedTuple):
         cost: what it costs to move those rows. It is NaN if a distance is.
     """
 
-    threshold: Float[Array, "queries classes"]
-    weight: Float[Array, "queries classes"]
-    cost: Float[Array, "queries classes"]
+    threshold: Float[Array, "*queries classes"]
+    weight: Float[Array, "*queries classes"]
+    cost: Float[Array, "*queries classes"]
+
+
+# A cut, and the weight at its threshold.
+CutAndTied: TypeAlias = tuple[Cut, Float[Array, "queries classes"]]
 
 
 class Solution(NamedTuple):
@@ -243,6 +250,15 @@ def solution_shapes(problem: Problem, listing: Listing) -> list[jax.ShapeDtypeSt
     rows = jax.ShapeDtypeStruct((*shape, listing.length), np.int32)
     distances = jax.ShapeDtypeStruct((*shape, listing.length), dtype)
     return [number, number, number, number, counts, rows, distances]
+
+
+def without_lists(cut: Cut, tied: Float[Array, "queries classes"], listing: Listing) -> Solution:
+    """Returns a solution whose lists are marked as too short to use."""
+    shape = (*tied.shape, listing.length)
+    counts = jnp.full(tied.shape, listing.length + 1, jnp.int32)
+    return Solution(
+        cut, tied, counts, jnp.full(shape, NO_ROW, jnp.int32), jnp.full(shape, jnp.inf, tied.dtype)
+    )
 
 
 def solution_from_leaves(*leaves: Array) -> Solution:

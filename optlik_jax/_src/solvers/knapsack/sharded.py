@@ -19,11 +19,16 @@ from optlik_jax._src.core.blocks import one_class
 from optlik_jax._src.solvers.knapsack import bisection, certificates, native
 from optlik_jax._src.solvers.knapsack.certificates import (
     UNKNOWN_FLOOR,
-    CutAndTied,
     Shortlist,
     absent_key,
 )
-from optlik_jax._src.solvers.knapsack.problem import DistanceProblem, Listing, Problem, Solution
+from optlik_jax._src.solvers.knapsack.problem import (
+    CutAndTied,
+    DistanceProblem,
+    Listing,
+    Problem,
+    Solution,
+)
 
 # The rows that each device offers the others, for each query and class. More seldom move.
 _EXCHANGED_ROWS = 256
@@ -100,6 +105,7 @@ def _solve_lists(
         distances=distances.reshape(-1, length),
         weights=weights.reshape(-1, length),
         budget=problem.budget.reshape(-1, 1),
+        labels=jnp.zeros(length, jnp.int32),
         blocks=one_class(length),
         solver=problem.solver,
     )

@@ -15,16 +15,18 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, UInt
 
 from optlik_jax._src.core.bits import bits_of_constant, from_bits
+from optlik_jax._src.core.branching import all_in_batch
+from optlik_jax._src.core.numerics import fused_sum
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.solvers.knapsack import certificates, full_passes, sharded, shortlist
 from optlik_jax._src.solvers.knapsack.certificates import (
     UNKNOWN_FLOOR,
-    CutAndTied,
     Shortlist,
     absent_key,
 )
 from optlik_jax._src.solvers.knapsack.problem import (
     Cut,
+    CutAndTied,
     Listing,
     Problem,
     Solution,
@@ -75,7 +77,7 @@ def _solve_from_lists(problem: Problem, listing: Listing, plan: SortPlan) -> Sta
         return _run_stage(Stage.WHOLE_CLASSES, problem, listing, whole_plan, lists_for)
 
     return lax.cond(
-        shortlist.all_classes_fit(problem.blocks, whole_plan.list_blocks),
+        all_in_batch(shortlist.all_classes_fit(problem.blocks, whole_plan.list_blocks)),
         from_whole_classes,
         lambda: _from_nearest_blocks(problem, listing, plan),
     )
@@ -88,7 +90,7 @@ def _from_nearest_blocks(problem: Problem, listing: Listing, plan: SortPlan) -> 
     if (long_plan := plan.long_lists) is None:
         return first
     return lax.cond(
-        (first.stage < Stage.FULL_PASSES.value).all(),
+        all_in_batch(first.stage < Stage.FULL_PASSES.value),
         lambda: first,
         lambda: _retry_with_long_lists(problem, listing, long_plan, first),
     )
@@ -160,7 +162,7 @@ def _cut_of_lists(
     ) -> Bool[Array, "queries classes probes"]:
         is_within = keys[..., None, :] <= jnp.minimum(probes, infinity - 1)[..., None]
         costs = weights[..., None, :] * jnp.where(is_within, from_bits(keys)[..., None, :], 0)
-        return costs.sum(-1) > budget[..., None]
+        return fused_sum(costs, 3) > budget[..., None]
 
     probes = keys
     if keys.shape[-1] > _COARSE_STEP:

@@ -38,6 +38,8 @@ def optimal_values(
     # Rows that are tied at an infinite threshold are out of reach, and do not move.
     moves_everything = jnp.isinf(cut.threshold) & (solution.tied == 0)
     share = jnp.where(moves_everything, class_weights > 0, share)
+    # A skipped query may have any cut. A negative value would put NaN in the gradient of its log.
+    share = jnp.where(problem.budget < 0, 1, share)
     return nan_where(jnp.isnan(cut.cost), share)
 
 

@@ -1,0 +1,88 @@
+"""Copies and tight classes, where distances from a matrix product lose their digits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import SOLVERS
+from scipy.spatial.distance import cdist
+
+import optlik_jax as ol
+from optlik_jax._src.core.backend import ACCELERATOR
+from optlik_jax._src.solvers.distances import forms, products
+
+
+def copies(num_rows, noise):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(7, 33)).astype(np.float32)
+    points = rows[rng.integers(7, size=num_rows)]
+    return points, np.float32(rows[rng.integers(7, size=48)] + noise * rng.normal(size=(48, 33)))
+
+
+def tight_classes(num_rows):
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=(4, 64))
+    return tuple(
+        np.float32(centres[np.arange(n) % 4] + 0.15 * rng.normal(size=(n, 64)))
+        for n in (num_rows, 32)
+    )
+
+
+def exact_gradients(points, x, radius):
+    """In float64, from the optimal masses: each pulls the query towards its sample."""
+    points, x = points.astype(float), x.astype(float)
+    distances = cdist(x, points)
+    in_order = np.sort(distances)
+    num_whole = (in_order.cumsum(1) <= radius * len(points)).sum(1, keepdims=True)
+    threshold = np.take_along_axis(in_order, num_whole, 1)
+    moved = (distances < threshold) / len(points)
+    is_tied = distances == threshold
+    unspent = radius - (moved * distances).sum(1, keepdims=True)
+    moved += is_tied / is_tied.sum(1, keepdims=True) * unspent / threshold
+    pulls = moved / threshold / distances
+    return pulls @ points - pulls.sum(1, keepdims=True) * x
+
+
+CASES = {
+    "copies": lambda: (*copies(3000, 1e-2), 1.5),
+    "very near copies": lambda: (*copies(3000, 1e-5), 1.5),
+    "many copies": lambda: (*copies(50_000, 1e-2), 1.5),
+    "tight classes": lambda: (*tight_classes(20_000), 0.2),
+}
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("case", CASES)
+def test_each_querys_gradient_is_that_of_float64(solver, case):
+    points, x, radius = CASES[case]()
+    gradients = gradient(ol.Wasserstein(radius, ol.L2(), solver), points, x)
+    expected = exact_gradients(points, x, radius)
+    errors = np.linalg.norm(gradients - expected, axis=1) / np.linalg.norm(expected, axis=1)
+    assert errors.max() < 1e-3
+
+
+@jax.jit
+def gradient(method, points, x):
+    return jax.grad(lambda x: ol.likelihood(method, points, x).sum())(x)
+
+
+def test_tight_classes_are_repaired_exactly_in_few_trips(monkeypatch):
+    trips, fori_loop = [], jax.lax.fori_loop
+
+    def counting(start, stop, body, state):
+        jax.debug.callback(lambda stop: trips.append(int(stop)), stop)
+        return fori_loop(start, stop, body, state)
+
+    @jax.jit
+    def distances(points, x):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return forms.L2.pairwise(
+                jnp.ones((1, 64)), points, jnp.ones(len(points), bool), ACCELERATOR
+            )(x)
+
+    monkeypatch.setattr(jax.lax, "fori_loop", counting)
+    points, x = tight_classes(20_016)  # The slices do not divide it evenly.
+    assert_allclose(distances(points, x), cdist(points, x), rtol=2e-6)
+    jax.effects_barrier()
+    assert 0 < sum(trips) <= products.MAX_REPAIRS <= 32
