@@ -37,6 +37,7 @@ def test_it_holds_one_model():
     assert held == ["classifier_"]
 
 
+@pytest.mark.cpu
 def test_other_fold_sizes_compile_nothing(compilations):
     pipeline = make_pipeline(StandardScaler(), OptimisticClassifier())
     pipeline.fit(X[:80], NAMES[:80]).predict(X[80:])

@@ -42,6 +42,7 @@ def test_a_row_does_not_depend_on_its_batch():
     assert_allclose(jax.vmap(lambda row: ol.likelihood(method, SAMPLES, row))(x), together, 1e-5)
 
 
+@pytest.mark.cpu  # `make gpu-check` holds an accelerator's larger tiles to their own bound.
 @pytest.mark.parametrize("metric", [ol.L1(), ol.L2()])
 def test_memory_does_not_grow_as_queries_times_samples(metric):
     def gradient_memory(queries):
@@ -109,7 +110,10 @@ def test_the_joint_solver_lowers_for_accelerators(platform):
     assert "cholesky" in lowered(jax.value_and_grad(value), platform, 0.1, POINTS[:5]).lower()
 
 
-@pytest.mark.parametrize(("platform", "sorts"), [("cpu", False), ("cuda", True), ("tpu", True)])
+@pytest.mark.parametrize(
+    ("platform", "sorts"),
+    [pytest.param("cpu", False, marks=pytest.mark.cpu), ("cuda", True), ("tpu", True)],
+)
 def test_the_default_solver_follows_the_platform(platform, sorts):
     text = lowered(ol.likelihood, platform, ol.Wasserstein(0.1), SAMPLES, POINTS)
     assert ("stablehlo.sort" in text) == sorts

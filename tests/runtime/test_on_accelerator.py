@@ -151,3 +151,8 @@ def test_what_is_learned_does_not_depend_on_the_platform(monkeypatch):
     jax.clear_caches()
     clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(points, labels))
     assert_allclose(on_accelerator, ol.tune(clf, learn="temperature", steps=4).losses, 1e-3)
+
+
+def test_subnormal_weights_are_not_taken_for_zeros():
+    samples = ol.Samples([0.0, 1.0], weights=np.float32([1e-40, 1e-40]))
+    assert ol.likelihood(ol.Wasserstein(0.25), samples, 0.0) == pytest.approx(0.75)

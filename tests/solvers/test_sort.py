@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from oracles import blobs
 
@@ -72,3 +73,22 @@ def test_under_vmap_the_fallback_runs_only_if_some_data_set_needs_it(monkeypatch
         assert bool(calls) == falls_back
         method = ol.Wasserstein(radii[1], ol.L2(), "search")
         assert_allclose(values[1], ol.likelihood(method, points[1], np.zeros((4, 3))), rtol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["greedy", "sort", "search"])
+@pytest.mark.parametrize("as_function", [False, True], ids=["L1", "Metric"])
+def test_distances_that_xla_could_compute_twice_are_rounded_once(solver, as_function):
+    """With little optimisation, copies of a scaled sum differ in where they fuse a product."""
+    rng = np.random.default_rng(0)
+    points, x = rng.normal(size=(2, 300, 9)).astype("f4")
+    labels = np.arange(300) % 2
+    scale = rng.uniform(0.5, 2, 9).astype("f4")
+    unrolled = ol.Metric(lambda s, a, b: sum(s[f] * abs(a[f] - b[f]) for f in range(9)), scale)
+    method = ol.Wasserstein(2.0, unrolled if as_function else ol.L1(scale), solver)
+    lowered = jax.jit(ol.likelihood).lower(method, samples := ol.Samples(points, labels), x)
+    likelihoods = lowered.compile({"xla_backend_optimization_level": 0})(method, samples, x)
+
+    distances = np.sort((np.abs(x[:, None] - points[labels == 0]) * scale).sum(-1, dtype=float))
+    spent_on_nearer = (distances.cumsum(1) - distances) / 150
+    expected = np.clip((2.0 - spent_on_nearer) / distances, 0, 1 / 150).sum(1)
+    np.testing.assert_allclose(likelihoods[:, 0], expected, rtol=1e-5)

@@ -102,6 +102,7 @@ def test_added_rows_equal_rows_that_were_there_from_the_start():
     assert_allclose(grown.predict_proba(x[100:116]), whole.predict_proba(X[100:116]), rtol=1e-4)
 
 
+@pytest.mark.cpu
 def test_adding_one_row_at_a_time_compiles_nothing(compilations):
     clf = CLASSIFIER
     ol.support(clf, X[:1])

@@ -113,6 +113,24 @@ def on_each_backend(function: Callable[[Backend], T], elements: float = float("i
     )
 
 
+def computed_once(array: Array) -> Array:
+    """Has every later use read these very numbers. It has no derivative in reverse mode.
+
+    XLA copies cheap arithmetic into each operation that uses it, and the copies may round
+    differently. A barrier stops that, but a CPU's compiler drops barriers before it makes those
+    copies. So there the array passes through a loop that never runs, which it cannot see through.
+    """
+
+    def through_a_loop(array: Array) -> Array:
+        never = lax.optimization_barrier(False)
+        _, array = lax.while_loop(
+            lambda carry: carry[0], lambda carry: (False, -carry[1]), (never, array)
+        )
+        return array
+
+    return lax.platform_dependent(array, cpu=through_a_loop, default=lax.optimization_barrier)
+
+
 def backend_of(array: AnyArray) -> Backend:
     """Returns the back end of the device that holds an array, for decisions made on the host."""
     if not isinstance(array, Array):

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import is_on_accelerator
+from optlik_jax._src.core.bits import magnitude_bits
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, array_module
 
 _OTHER_LABELS = "ol.fit and OptimisticClassifier take any labels, and their models keep them."
@@ -94,7 +95,7 @@ def checked_weights(
         raise ValueError(
             f"weights must have shape ({num_rows},), one for each point, got {weights.shape}."
         )
-    if not checks.is_traced(weights) and not checks.evaluate_in_place(lambda w: w.any(), weights):
+    if not checks.is_traced(weights) and not checks.evaluate_in_place(_has_weight, weights):
         raise ValueError(
             f"The weights are all zero in {weights.dtype}, which leaves no samples. "
             "Give at least one row a positive weight."
@@ -107,6 +108,11 @@ def as_weights(weights: ArrayLike) -> Float[Array, "..."]:
     return checks.as_nonnegative(
         _scaled_into_range(checks.as_numbers(weights, "weights")), "weights"
     )
+
+
+def _has_weight(weights: Float[AnyArray, " rows"]) -> Bool[AnyArray, ""] | np.bool_:
+    # A device may compare a subnormal number as 0, so there its bits are read.
+    return (magnitude_bits(weights) if isinstance(weights, Array) else weights).any()
 
 
 def _scaled_into_range(weights: AnyArray) -> AnyArray:

@@ -17,6 +17,7 @@ from optlik_jax._src.core.bits import bits_of_constant, from_bits, to_bits
 from optlik_jax._src.core.blocks import BLOCK_SIZE
 from optlik_jax._src.core.numerics import masked
 from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.tiling import tile_size
 from optlik_jax._src.solvers.distances.tile import Tile
 from optlik_jax._src.solvers.knapsack import dense
@@ -31,6 +32,8 @@ from optlik_jax._src.solvers.knapsack.problem import (
 
 # After this many steps the search only halves the bracket, which ends within the float's width.
 _INTERPOLATED_STEPS = 12
+# This many weights show their typical size, and a GPU adds them in one launch.
+_SAMPLED_WEIGHTS = 256
 
 
 class _Bracket(NamedTuple):
@@ -57,10 +60,11 @@ def solve(problem: Problem, listing: Listing, backend: Backend) -> Solution:
     """Solves a problem tile by tile."""
     blocks = replace(problem.blocks, use_scatter=backend.use_scatter)
     measure = dense.bind(problem, blocks, backend)
+    mean_weight = _mean_weight(problem)
 
     def on_tile(part: Problem) -> Solution:
         tile = measure(part)
-        threshold, tile = _find_threshold(tile, part.budget.T)
+        threshold, tile = _find_threshold(tile, part.budget.T, mean_weight)
         cut, tied = _cut_at(tile, threshold)
 
         slots = blocks.slots[..., None]
@@ -76,13 +80,20 @@ def solve(problem: Problem, listing: Listing, backend: Backend) -> Solution:
     return map_query_tiles(on_tile, problem, tile_size(backend, blocks.slots.size))
 
 
+def _mean_weight(problem: Problem) -> Float[Array, ""]:
+    """Returns the weight of a typical row. It only guides the search, alike on every device."""
+    weights = problem.weights.ravel()
+    some = weights[:: ceil_div(len(weights), _SAMPLED_WEIGHTS)]
+    blocks = problem.blocks
+    return blocks.sum_over_shards((some / blocks.sum_over_shards(len(some))).sum())
+
+
 def _find_threshold(
-    tile: Tile, budget: Float[Array, "classes queries"]
+    tile: Tile, budget: Float[Array, "classes queries"], mean_weight: Float[Array, ""]
 ) -> tuple[Float[Array, "classes queries"], Tile]:
     """Returns the least distance at which the cost exceeds the budget, and the tile it lies in."""
     distances, weights, blocks = tile
     total_cost = blocks.sum(weights * masked(distances, distances < jnp.inf))
-    mean_weight = blocks.sum(weights) / blocks.sum((weights > 0).astype(weights.dtype))
     is_binding = (total_cost > budget) & (budget >= 0)
 
     def narrow(bracket: _Bracket, distances: Array) -> _Bracket:
@@ -137,7 +148,7 @@ def _interpolate(
     bracket: _Bracket,
     budget: Float[Array, "classes queries"],
     total_cost: Float[Array, "classes queries"],
-    mean_weight: Float[Array, " classes #queries"],
+    mean_weight: Float[Array, ""],
 ) -> Float[Array, "classes queries"]:
     """Guesses where the threshold lies, as a fraction of the bracket.
 

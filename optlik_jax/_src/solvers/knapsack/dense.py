@@ -37,8 +37,9 @@ def bind(problem: ProblemT, blocks: Blocks, backend: Backend) -> Callable[[Probl
             weights *= blocks.slots[..., None] != part.left_out
         distances = distances_of(part)
         # A row of weight 0 is as good as absent, even if its distance is undefined.
-        distances = jnp.where(jnp.isnan(distances) & (weights == 0), jnp.inf, distances)
-        return Tile(distances, weights, blocks)
+        is_absent = weights.reshape(len(distances), -1) == 0
+        distances = jnp.where(jnp.isnan(distances) & is_absent, jnp.inf, distances)
+        return Tile(distances.reshape(*blocks.slots.shape, -1), weights, blocks)
 
     return measure
 
@@ -50,10 +51,8 @@ def _bind_weights(problem: Problem, blocks: Blocks) -> Callable[[Problem], Array
     return lambda part: packed
 
 
-def _given_distances(
-    blocks: Blocks, part: DistanceProblem
-) -> Float[Array, "blocks block_size queries"]:
-    return jnp.abs(part.distances.T[blocks.rows])  # The bits of -0.0 would sort last.
+def _given_distances(blocks: Blocks, part: DistanceProblem) -> Float[Array, "slots queries"]:
+    return jnp.abs(part.distances.T[blocks.rows.ravel()])  # The bits of -0.0 would sort last.
 
 
 def _bind_measured_distances(
@@ -62,7 +61,7 @@ def _bind_measured_distances(
     used = blocks.pack(problem.weights[:, None])[..., 0] > 0
     bind_points = functools.partial(problem.form.pairwise, problem.params, backend=backend)
     to_slots = bind_in_chunks(bind_points, problem.points, blocks.rows, used, backend)
-    return lambda part: to_slots(part.queries).reshape(*blocks.slots.shape, len(part.queries))
+    return lambda part: to_slots(part.queries)
 
 
 def bind_in_chunks(

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, UInt
 
+from optlik_jax._src.core.backend import computed_once
 from optlik_jax._src.core.bits import bits_of_constant, from_bits
 from optlik_jax._src.core.branching import all_in_batch
 from optlik_jax._src.core.numerics import fused_sum
@@ -130,6 +131,7 @@ def _run_stage(
 
     def on_tile(part: Problem) -> StagedSolution:
         lists = lists_for(part)
+        lists = lists._replace(keys=computed_once(lists.keys))
         keys, weights, floor = sharded.exchange(lists, problem.blocks.mesh_axes)
         cut, tied = _cut_of_lists(keys, weights, part.budget)
         lists = lists._replace(floor=jnp.where(jnp.isnan(cut.cost), UNKNOWN_FLOOR, floor))
