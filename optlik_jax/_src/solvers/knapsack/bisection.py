@@ -85,7 +85,8 @@ def _mean_weight(problem: Problem) -> Float[Array, ""]:
     weights = problem.weights.ravel()
     some = weights[:: ceil_div(len(weights), _SAMPLED_WEIGHTS)]
     blocks = problem.blocks
-    return blocks.sum_over_shards((some / blocks.sum_over_shards(len(some))).sum())
+    count = blocks.sum_over_shards(jnp.asarray(len(some), some.dtype))
+    return blocks.sum_over_shards((some / count).sum())
 
 
 def _find_threshold(
