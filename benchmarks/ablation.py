@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from optlik_jax._src.fitting.reading import read_samples
 from optlik_jax._src.fitting.tables import directions
-from optlik_jax._src.fitting.tables.penalties import Penalties
+from optlik_jax._src.fitting.penalties import Penalties
 from optlik_jax._src.fitting.tables.recipe import Recipe
 
 

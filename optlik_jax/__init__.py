@@ -44,6 +44,7 @@ from optlik_jax._src.trust.editing import add_samples, remove_samples
 from optlik_jax._src.trust.evidence import Support, support
 from optlik_jax._src.trust.prediction_sets import Conformal, conformal
 from optlik_jax._src.tuning.grid import GridResult, grid_search
+from optlik_jax._src.tuning.trainable import trainable
 from optlik_jax._src.tuning.tune import TuneResult, tune
 
 __all__ = [
@@ -98,6 +99,7 @@ __all__ = [
     "simulate",
     "solve_joint",
     "support",
+    "trainable",
     "tune",
     "wasserstein_likelihood",
     "wasserstein_radius",

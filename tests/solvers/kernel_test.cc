@@ -103,6 +103,15 @@ class Trial {
                                    threads);
       expect_dot(to_scale, scale_, cost, "the derivative in the scales");
     }
+    std::vector<int32_t> movers = counts;
+    solution.sorted = true;
+    optlik::Kernel<T>::solve(problem, budget.data(), solution, threads);
+    for (size_t at = 0; at < count; ++at) {
+      // Rounding may decide whether one more row moves.
+      bool fits = movers[at] < kListLength && c_.data == Data::kNormal;
+      if (fits) expect_near(counts[at] >= movers[at] - 1, 1, 0, "a list's having its movers", c_);
+      expect_nearest(sorted[at], &distances[at * kListLength], counts[at]);
+    }
     for (std::thread& thread : started) thread.join();
   }
 
@@ -175,6 +184,15 @@ class Trial {
       value += weight, budget -= distance * weight;
     }
     return value;
+  }
+
+  void expect_nearest(const Sorted& sorted, const T* listed, int count) const {
+    int place = 0;
+    for (auto [distance, weight] : sorted) {
+      if (weight == 0 || place == count) continue;
+      expect_near(listed[place++], distance, kTolerance * distance, "a sorted distance", c_);
+    }
+    expect_near(count, place, 0, "the length of a sorted list", c_);
   }
 
   void expect_dot(const std::vector<T>& a, const std::vector<T>& b, const std::vector<T>& parts,

@@ -81,11 +81,16 @@ def _in_numpy_if_free(array: AnyArray) -> AnyArray:
     return array if checks.is_traced(array) or is_on_accelerator(array) else np.asarray(array)
 
 
+def count_rows(samples: Samples) -> int:
+    """Counts concrete samples, without the padding that `to_standard_size` may have added."""
+    if samples.blocks is None or samples.blocks.mesh_axes:
+        return len(samples.points)
+    return int((np.asarray(samples.blocks.slots) >= 0).sum())
+
+
 def without_padding(samples: Samples) -> Samples:
     """Undoes `to_standard_size`, for labelled, concrete samples."""
-    if samples.blocks is None or samples.blocks.mesh_axes:
-        return samples
-    num_rows = (np.asarray(samples.blocks.slots) >= 0).sum()
+    num_rows = count_rows(samples)
     return samples if num_rows == len(samples.points) else take_rows(samples, np.arange(num_rows))
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int, Num
 
 from optlik_jax._src.data.resizing import group_equal_rows
 from optlik_jax._src.data.samples import Samples, centred_host_points
+from optlik_jax._src.tuning.folds import deal_into_folds
 
 NUM_FOLDS = 8
 # Equal rows are copies if independent features would give fewer than this share of them.
@@ -103,15 +104,11 @@ def thin(
     return rows.take(kept, shares * np.bincount(rows.labels, rows.weights)[labels]), kept
 
 
-def deal_into_folds(rows: TrainingRows, keys: Num[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
-    """Deals rows, or whole groups, into folds: class by class, in the order of their keys."""
-    order = np.lexsort((keys, rows.labels))
-    units = order if rows.groups is None else rows.groups[order]
-    _, first_positions, unit_of_row = np.unique(units, return_index=True, return_inverse=True)
-    turn_of_unit = np.argsort(np.argsort(first_positions))
-    folds = np.empty_like(order)
-    folds[order] = turn_of_unit[unit_of_row] % NUM_FOLDS
-    return folds
+def folds_of(
+    rows: TrainingRows, keys: Num[np.ndarray, " rows"] | None = None
+) -> Int[np.ndarray, " rows"]:
+    """Deals rows, or whole groups, into the folds of `fit`, in the order of their keys."""
+    return deal_into_folds(rows.labels, NUM_FOLDS, keys, rows.groups)
 
 
 def _expected_equals(

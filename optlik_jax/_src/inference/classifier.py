@@ -16,14 +16,14 @@ from jaxtyping import Bool, Float, Int, PyTree, Shaped
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import ACCELERATOR, is_on_accelerator
 from optlik_jax._src.core.blocks import Blocks
-from optlik_jax._src.core.numerics import normalised
+from optlik_jax._src.core.numerics import nan_unless, normalised
 from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields, static
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
 from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.data import queries
-from optlik_jax._src.data.resizing import without_padding
+from optlik_jax._src.data.resizing import count_rows, without_padding
 from optlik_jax._src.data.samples import (
     Samples,
     class_labels,
@@ -42,6 +42,7 @@ from optlik_jax._src.methods.parameters import (
 )
 from optlik_jax._src.runtime.cache import prepared_model
 from optlik_jax._src.runtime.calls import over_queries
+from optlik_jax._src.runtime.compiling import hidden_from_constant_folding
 from optlik_jax._src.runtime.inputs import read_queries, require_precision
 from optlik_jax._src.runtime.model import (
     MeshLayout,
@@ -95,6 +96,21 @@ class BaseClassifier(Generic[MethodT_co]):
             )
         require_posteriors(np.asarray(best) >= 0, "x")
         return self.classes[np.asarray(best)]
+
+    def leave_one_out_logits(self, rows: ArrayLike | None = None) -> Float[Array, "*batch classes"]:
+        """Returns the logits of samples, each with its own row dropped and its class renormalised.
+
+        Args:
+            rows: the positions of the samples, from 0. They may be traced, and one that is out of
+                range then gives NaN. The default is all the samples.
+        """
+        require_unsharded(self.samples)
+        require_precision(self.method, self.samples)
+        rows = _checked_rows(rows, self)
+        clf = for_compiled_calls(self)
+        if clf.mesh_layout is not None:  # Only its queries are split.
+            clf = replace(clf, preparation=None, mesh_layout=None)
+        return _leave_one_out_logits(hidden_from_constant_folding(clf), rows)
 
     def encode(self, frame: Rows) -> Shaped[AnyArray, "..."]:
         """Converts a table's rows to the array that the model's functions take under `jit`.
@@ -163,12 +179,6 @@ class Classifier(BaseClassifier[MethodT_co], PyTreeNode, saved_as="Classifier"):
             f"{type(self).__name__}({self.method}, {self.samples}, prior={self.prior}, "
             f"temperature={self.temperature})"
         )
-
-    def leave_one_out_logits(self) -> Float[Array, "rows classes"]:
-        """Returns the logits of each sample, with its row dropped and its class renormalised."""
-        require_unsharded(self.samples)
-        require_precision(self.method, self.samples)
-        return _leave_one_out_logits(unprepared(self))
 
     def __saved_fields__(self) -> Fields:
         # Devices belong to a process, so a saved model is on none.
@@ -294,11 +304,39 @@ def _best_classes(clf: PreparedClassifier, x: Array, wanted: Array | None) -> In
     return jnp.where(jnp.isnan(logits).any(-1), -1, logits.argmax(-1))
 
 
+def _checked_rows(rows: ArrayLike | None, clf: BaseClassifier) -> Int[AnyArray, "*batch"]:
+    """Returns positions among the samples, whose range is checked if it is known."""
+    num_rows: int | None = len(clf.samples.points)
+    if isinstance(clf, PreparedClassifier):  # Its samples are followed by padding.
+        blocks = clf.samples.blocks
+        num_rows = None if checks.is_traced(blocks) else count_rows(clf.samples)
+    if rows is None:
+        if num_rows is None:
+            raise TypeError(
+                "A prepared model that is traced does not know how many samples it has. Pass rows, "
+                "such as jnp.arange(num_samples)."
+            )
+        return np.arange(num_rows, dtype=np.int32)
+
+    rows = checks.as_numbers(rows, "rows")
+    if rows.size and rows.dtype.kind not in "iu":
+        raise TypeError(f"rows must hold positions as integers, got {rows.dtype}.")
+    if num_rows is not None and not checks.is_traced(rows) and not is_on_accelerator(rows):
+        rows = np.asarray(rows)
+        checks.require((rows >= 0) & (rows < num_rows), rows, "rows", f"from 0 to {num_rows - 1}")
+    return rows
+
+
 @jit_with_promotion()
-def _leave_one_out_logits(clf: PreparedClassifier) -> Float[Array, "rows classes"]:
-    clf = vary_together(clf)
-    x = samples_as_queries(clf)
-    return batch_logits(clf, Batch(x, left_out=jnp.arange(len(x), dtype=jnp.int32)))
+def _leave_one_out_logits(
+    clf: PreparedClassifier, rows: Int[AnyArray, "*batch"]
+) -> Float[Array, "*batch classes"]:
+    clf, rows = vary_together((clf, rows))
+    num_rows = (clf.samples.blocks.slots >= 0).sum()  # type: ignore[union-attr]
+    is_valid = (rows >= 0) & (rows < num_rows)
+    left_out = jnp.where(is_valid, rows, 0).astype(jnp.int32).ravel()
+    logits = batch_logits(clf, Batch(samples_as_queries(clf)[left_out], left_out))
+    return nan_unless(is_valid[..., None], logits.reshape(*rows.shape, clf.samples.num_classes))
 
 
 def _class_frequencies(samples: Samples, blocks: Blocks) -> Float[AnyArray, " classes"]:

@@ -25,7 +25,7 @@ from optlik_jax._src.methods.parameters import radius_per_class
 from optlik_jax._src.methods.tiles import map_distances
 from optlik_jax._src.metrics.base import FormMetric, GroundMetric
 from optlik_jax._src.metrics.norms import L1
-from optlik_jax._src.solvers.knapsack import dispatch, library, masses, values
+from optlik_jax._src.solvers.knapsack import dispatch, library, masses, sorted_lists, values
 from optlik_jax._src.solvers.knapsack.problem import (
     SKIP,
     DistanceProblem,
@@ -127,6 +127,22 @@ class Wasserstein(Method, saved_as="Wasserstein"):
         largest = functools.partial(masses.largest_masses, k=k)
         (rows, moved), is_valid = self._solve(largest, samples, state, batch)
         return rows, nan_unless(is_valid[:, None], moved)
+
+    def sort_once(
+        self,
+        samples: SampleArrays,
+        state: WassersteinState | None,
+        batch: Batch,
+        length: int,
+        has_equal_weights: bool,
+    ) -> tuple[Float[Array, "queries classes"], sorted_lists.SortedLists]:
+        """Returns the likelihoods, and lists of this length that give them at other radii."""
+        sort = functools.partial(
+            sorted_lists.solve_and_sort, length=length, has_unit_weights=has_equal_weights
+        )
+        (optima, lists), is_valid = self._solve(sort, samples, state, batch)
+        lists = lists._replace(class_weights=nan_unless(is_valid, lists.class_weights))
+        return nan_unless(is_valid, optima), lists
 
     def _solve(
         self,

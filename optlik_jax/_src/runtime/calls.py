@@ -16,7 +16,12 @@ from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.runtime.batch_sizes import in_standard_batches
-from optlik_jax._src.runtime.compiling import Effort, effort_for, jitted
+from optlik_jax._src.runtime.compiling import (
+    Effort,
+    effort_for,
+    hidden_from_constant_folding,
+    jitted,
+)
 from optlik_jax._src.runtime.meshes import on_mesh
 from optlik_jax._src.runtime.model import Model, QueryFunction, Results
 
@@ -38,7 +43,8 @@ def over_queries(
     if isinstance(x, Array) and (sharding := _sharding_to_follow(x)) is not None:
         return _on_each_shard(function, sharding.mesh, sharding.spec, model, x)
     if checks.has_tracer((model, x)):
-        return _jitted_in_full(function, model)(*vary_together((model, x)), None)
+        arguments = vary_together(hidden_from_constant_folding((model, x)))
+        return _jitted_in_full(function, model)(*arguments, None)
 
     is_on_several_devices = isinstance(x, Array) and len(x.sharding.device_set) > 1
     if jax.config.jax_disable_jit or x.size == 0 or is_on_several_devices:  # type: ignore[attr-defined]

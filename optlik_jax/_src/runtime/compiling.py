@@ -10,6 +10,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import numpy as np
+from jax import Array, lax
 
 from optlik_jax._src.core.backend import backend_of
 from optlik_jax._src.core.promotion import with_standard_promotion
@@ -26,6 +28,8 @@ _QUICK_OPTIONS = (
 )
 # Glue code that visits no more numbers than this runs for less time than optimising it takes.
 _FEW_ELEMENTS = 2**19
+# Folding an array with fewer numbers than this takes a few milliseconds.
+_LARGE_CONSTANT = 2**12
 
 
 class Effort(enum.Enum):
@@ -60,6 +64,28 @@ def jitted(function: Callable[..., T], effort: Effort, *static_argnames: str) ->
         with_standard_promotion(function),
         static_argnames=static_argnames,
         compiler_options=options or None,
+    )
+
+
+def hidden_from_constant_folding(tree: T) -> T:
+    """Puts a barrier before each large, concrete array, if a program is being traced.
+
+    An array that a jitted function closes over is a constant. XLA would evaluate whatever depends
+    on constants alone while it compiles, with an interpreter that takes seconds for large ones.
+    """
+
+    def is_large_constant(leaf: object) -> bool:
+        is_concrete = isinstance(leaf, Array | np.ndarray) and not isinstance(leaf, jax.core.Tracer)
+        return is_concrete and np.size(leaf) >= _LARGE_CONSTANT  # type: ignore[arg-type]
+
+    if not any(map(is_large_constant, jax.tree.leaves(tree))):
+        return tree
+    # Under `grad` or `vmap` alone no program is traced, and a barrier would only copy the array.
+    with jax.transfer_guard("allow"):
+        if not isinstance(lax.optimization_barrier(np.int32(0)), jax.core.Tracer):
+            return tree
+    return jax.tree.map(
+        lambda leaf: lax.optimization_barrier(leaf) if is_large_constant(leaf) else leaf, tree
     )
 
 

@@ -1,223 +1,225 @@
 """Gradient steps on a classifier's parameters.
 
-The optimiser sees a change from the start, in logarithms for positive parameters. So any step is
-valid, means the same in any units, and decays towards the start under weight decay.
+Every step leaves its results on the device, and the host reads them only after the last. So the
+device never waits for the host to decide anything.
 """
 
 import dataclasses
+import itertools
 import warnings
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Float, Int
 from tqdm import tqdm
 
-from optlik_jax._src.core.numerics import safe_log
+from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.data.samples import num_features
+from optlik_jax._src.inference.bayes import tempered_logits
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.base import Method
-from optlik_jax._src.methods.parameters import chosen_metric, radius_of, with_radius
-from optlik_jax._src.metrics.base import GroundMetric, ScaledMetric
-from optlik_jax._src.runtime.compiling import effort_for, jitted
-from optlik_jax._src.tuning.objective import Loss, Minibatch, Objective, evaluate_batch
-from optlik_jax._src.tuning.start import PRIOR_RANGE, Start
+from optlik_jax._src.methods.parameters import chosen_metric, radius_of
+from optlik_jax._src.runtime.compiling import jitted
+from optlik_jax._src.tuning.evaluation import Evaluation
+from optlik_jax._src.tuning.held_out import Minibatch
+from optlik_jax._src.tuning.likelihoods import SortedBatch, effort_on
+from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
+from optlik_jax._src.tuning.optimizers import Optimizer, Variables
+from optlik_jax._src.tuning.scan import Start
+from optlik_jax._src.tuning.trainable import Params, build, keeps_preparation
 
-Update: TypeAlias = dict[str, PyTree]
+# Takes the method as the parameters have changed it, and those parameters. Like a `Loss`, it is a
+# `jax.tree_util.Partial`.
+Penalty: TypeAlias = Callable[[Method, Params], Float[Array, ""]]
 
-# One object, with its cosine decay applied outside, so that any number of steps shares a trace.
-_DEFAULT_OPTIMIZER = optax.adam(0.1, b2=0.99)
-
-
-class _Seen(NamedTuple):
-    """What a step saw, before it moved."""
-
-    method: Method
-    prior: Array
-    temperature: Array
-    log_likelihoods: Array
-    losses: Array
+# Lists are made to reach this multiple of the radius. A scan leaves it about that near its best.
+HEADROOM = 1.5
+# A progress bar shows the loss from this many steps ago, so that the device still has work queued.
+_BAR_LAG = 8
 
 
-@dataclasses.dataclass(frozen=True)
+class Outcome(NamedTuple):
+    """The classifier after a descent, and the loss of each step's batch before that step."""
+
+    clf: PreparedClassifier
+    losses: Float[np.ndarray, " steps"]
+
+
+class _Progress(NamedTuple):
+    """What one step hands to the next.
+
+    Attributes:
+        variables: what the optimiser moves.
+        state: its state.
+        best: the parameters that have had the least loss.
+        least_loss: that loss.
+        largest_radius: the largest at which sorted lists were read, for each class.
+        num_skipped: the steps that were not finite.
+    """
+
+    variables: Variables
+    state: optax.OptState
+    best: Params
+    least_loss: Float[Array, ""]
+    largest_radius: Float[Array, " classes"]
+    num_skipped: Int[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Descent:
     """What to minimise, and how.
 
     Attributes:
-        learn: the names of the parameters to change.
         objective: the rows and their loss.
-        penalty: a `jax.tree_util.Partial` of the method and the change, added to the loss.
-        optimizer: the default is Adam with a cosine decay.
-        pace: multiplies the default's learning rate.
+        penalty: what is added to the mean loss, if anything.
+        params: the parameters that are learned, at 0.
+        optimizer: what moves them.
+        state: its first state.
+        steps: how many to take.
+        rng: draws the minibatches.
+        bar: counts the steps.
     """
 
-    learn: tuple[str, ...]
     objective: Objective
-    penalty: Callable[[Method, Update], Array] | None = None
-    optimizer: Any = None
-    pace: float = 1.0
+    penalty: Penalty | None
+    params: Params
+    optimizer: Optimizer
+    state: optax.OptState
+    steps: int
+    rng: np.random.Generator
+    bar: tqdm
 
-    def run(
-        self,
-        start: Start,
-        steps: int,
-        rng: np.random.Generator,
-        bar: tqdm,
-        hold: Collection[str] = (),
-    ) -> tuple[PreparedClassifier, np.ndarray]:
-        """Takes the steps, and returns the result with the batch loss before each step.
+    def run(self, start: Start) -> Outcome:
+        """Descends from a start, and measures the distances again in every step."""
+        batches = self.objective.minibatches(self.rng)
+        return self._finish(start, *self._take_steps(start, batches, self.objective.is_one_batch))
 
-        Parts of the change on `hold` stay 0. Unlike a shorter `learn`, that needs no new trace.
+    def run_on_lists(self, start: Start, evaluation: Evaluation) -> Outcome:
+        """Descends on an evaluation's rows, from distances that are sorted once.
+
+        No step checks that the lists reach its radius, since a branch would make the device wait.
+        If they turn out not to have, the descent starts again with longer lists, or with none.
         """
-        decay = (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2
-        rates = self.pace * decay if self.optimizer is None else np.ones(steps)
-        first, centre = jax.device_put((start.clf, start.centre))
-        change, state = self._initial(first)
-        best, least, losses, skipped = None, np.inf, [], 0
-        # One more call, which does not move, gives the result with no program of its own.
-        for rate, batch in zip([*rates, 0], self.objective.minibatches(rng), strict=False):
-            by_part = {name: np.float32(rate * (name not in hold)) for name in change}
-            change, state, loss, finite, seen = self._step(
-                change, state, first, centre, batch, by_part
-            )
-            losses.append(float(loss))
-            skipped += not finite
-            # Losses of different minibatches cannot be compared, so there the last step is kept.
-            if losses[-1] <= least or best is None or not self.objective.is_one_batch:
-                best, least = seen, losses[-1]
-            bar.set_postfix(loss=f"{losses[-1]:.4f}", refresh=False)
-            bar.update(int(len(losses) <= steps))
-        if skipped:
+        radius = HEADROOM * np.asarray(radius_of(start.clf.method))
+        while (batches := evaluation.sorted_batches(radius)) is not None:
+            epochs = _shuffled_epochs(batches, self.rng)
+            progress, losses = self._take_steps(start, epochs, len(batches) == 1)
+            largest = np.asarray(progress.largest_radius)
+            if evaluation.reaches(largest):
+                return self._finish(start, progress, losses)
+            del batches, epochs  # The old lists go before longer ones come.
+            radius = HEADROOM * (largest if radius.ndim else largest[0])
+            self.bar.update(-self.steps)
+        return self.run(start)
+
+    def _take_steps(
+        self, start: Start, batches: Iterator[Minibatch | SortedBatch], is_one_batch: bool
+    ) -> tuple[_Progress, list[Array]]:
+        """Returns the progress, with the result as its `best`, and the loss before each step."""
+        clf = start.clf
+        dtype = np.result_type(self.objective.rows.x, clf.samples.points.dtype)
+        progress = _Progress(
+            variables=self.optimizer.variables(self.params),
+            state=self.state,
+            best=self.params,
+            least_loss=np.asarray(np.inf, dtype),
+            largest_radius=np.zeros(clf.prior.shape, dtype),
+            num_skipped=np.int32(0),
+        )
+        fixed = (clf, start.centre, self.objective.loss, self.penalty)
+        progress, fixed = placed_like(clf.samples.points, jax.device_put((progress, fixed)))
+
+        def step(progress: _Progress, batch: Minibatch | SortedBatch) -> tuple[_Progress, Array]:
+            compiled = jitted(_step, effort_on(clf, batch), "optimizer")
+            return compiled(progress, batch, *fixed, self.optimizer)
+
+        losses = []
+        for batch in itertools.islice(batches, self.steps):
+            progress, loss = step(progress, batch)
+            losses.append(loss)
+            self._show(losses)
+
+        result = self.optimizer.result(progress.variables, progress.state)
+        if not is_one_batch:  # The losses of different batches cannot be compared.
+            return progress._replace(best=result), losses
+        # One more step evaluates the result, which so becomes the best unless another was better.
+        last, _ = step(progress._replace(variables=self.optimizer.variables(result)), next(batches))
+        return last._replace(num_skipped=progress.num_skipped), losses
+
+    def _show(self, losses: list[Array]) -> None:
+        if not self.bar.disable and len(losses) > _BAR_LAG:
+            self.bar.set_postfix(loss=f"{float(losses[-_BAR_LAG]):.4f}", refresh=False)
+        self.bar.update()
+
+    def _finish(self, start: Start, progress: _Progress, losses: list[Array]) -> Outcome:
+        if num_skipped := int(progress.num_skipped):
             warnings.warn(
-                f"{min(skipped, steps)} of {steps} tuning steps were not finite, and were skipped. "
+                f"{num_skipped} of {self.steps} tuning steps were not finite, and were skipped. "
                 "Check the derivatives of your metric or loss, or lower the learning rate.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=5,
             )
-        assert best is not None
-        last = replace(first, method=best.method, prior=best.prior, temperature=best.temperature)
-        if "metric" in self.learn and not keeps_preparation(chosen_metric(best.method)):
-            last = replace(last, preparation=None)
-        return last, np.array(losses[:-1])
-
-    def evaluator(
-        self, like: PreparedClassifier
-    ) -> Callable[[PreparedClassifier, Minibatch, Loss], tuple[Array, Array]]:
-        """`evaluate_batch` by a step that goes nowhere, which saves compiling a program."""
-        change, state = self._initial(like)
-        centre = jax.device_put(np.zeros(like.prior.shape, self.objective.rows.x.dtype))
-        rates = dict.fromkeys(change, np.float32(0))
-
-        def evaluate(clf: PreparedClassifier, batch: Minibatch, _: Loss) -> tuple[Array, Array]:
-            still = batch._replace(rows=batch.rows._replace(weights=0 * batch.rows.weights))
-            return self._step(change, state, clf, centre, still, rates)[-1][-2:]
-
-        return evaluate
-
-    def _initial(self, clf: PreparedClassifier) -> tuple[Update, Any]:
-        method, change = clf.method, {}
-        like = {"temperature": clf.temperature, "prior": clf.prior}
-        if "radius" in self.learn:
-            change["radius"] = np.zeros((), radius_of(method).dtype)
-            if radius_of(method).ndim:
-                change["class_radius"] = np.zeros(radius_of(method).shape, radius_of(method).dtype)
-        if "metric" in self.learn:
-            features = num_features(clf.samples)
-            change["metric"] = method.metric.zero_update(features)
-        change |= {n: np.zeros(a.shape, a.dtype) for n, a in like.items() if n in self.learn}
-        change = jax.device_put(change)
-        if self.optimizer is not None:
-            return change, _initial_state(self.optimizer.init, change)
-        shapes = jax.eval_shape(_DEFAULT_OPTIMIZER.init, change)  # Adam starts from zeros.
-        return change, jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
-
-    def _step(self, change: Update, state: Any, start: PreparedClassifier, *rest: Any) -> Any:
-        optimizer = _DEFAULT_OPTIMIZER if self.optimizer is None else self.optimizer
-        if isinstance(optimizer, optax.MultiSteps):
-            optimizer = optimizer.gradient_transformation()
-        takes_extras = isinstance(optimizer, optax.GradientTransformationExtraArgs)
-        samples = start.samples
-        numbers = samples.points.size if self.objective.views is None else 4 * len(samples.points)
-        numbers += 16 * self.objective.batch_size * samples.num_classes
-        step = jitted(_step, effort_for(start, numbers), "update", "takes_extras")
-        return step(
-            change,
-            state,
-            start,
-            *rest,
-            self.penalty,
-            self.objective.loss,
-            optimizer.update,
-            takes_extras,
-        )
+        method, prior, temperature = _learned_parts(start.clf, start.centre, progress.best)
+        clf = replace(start.clf, method=method, prior=prior, temperature=temperature)
+        if "metric" in self.params and not keeps_preparation(chosen_metric(method)):
+            clf = replace(clf, preparation=None)
+        return Outcome(clf, np.array(jax.device_get(losses), float))
 
 
-def keeps_preparation(metric: GroundMetric | None) -> bool:
-    """Returns whether updates of a metric leave the embedded rows and their index valid."""
-    return isinstance(metric, ScaledMetric) and metric.scales_after_embedding
+def _shuffled_epochs(batches: list[SortedBatch], rng: np.random.Generator) -> Iterator[SortedBatch]:
+    while True:
+        yield from (batches[index] for index in rng.permutation(len(batches)))
 
 
-@jit_with_promotion("init")
-def _initial_state(init: Callable[[Update], Any], change: Update) -> Any:
-    return init(change)
-
-
-def _changed(start: PreparedClassifier, centre: Array, change: Update) -> PreparedClassifier:
-    method, prior = start.method, start.prior
-    temperature = start.temperature * jnp.exp(change.get("temperature", 0))
-    by_class = change.get("class_radius", 0)
-    # A class's radius and the temperature both shift its logits, steeply when the temperature is
-    # low. A free prior cancels that shift. Otherwise the radii take smaller steps.
-    if "prior" in change:
-        shift = (centre + by_class) / temperature - centre / start.temperature
-        logits = safe_log(prior) + change["prior"] - shift
-        bounded = jnp.maximum(logits, lax.stop_gradient(logits).max() - PRIOR_RANGE)
-        prior = jax.nn.softmax(jnp.where(prior > 0, bounded, logits)).astype(prior.dtype)
-    else:
-        by_class *= jnp.minimum(start.temperature, 1)
-    if "radius" in change:
-        radius = radius_of(method) * jnp.exp(change["radius"] + by_class)
-        method = with_radius(method, radius.astype(radius_of(method).dtype))
-    if "metric" in change:
-        method = replace(method, metric=method.metric.updated(change["metric"]))
-        start = start if keeps_preparation(method.metric) else replace(start, preparation=None)
-    return replace(start, method=method, prior=prior, temperature=temperature)
+@jit_with_promotion()
+def _learned_parts(
+    start: PreparedClassifier, centre: Float[Array, " classes"], params: Params
+) -> tuple[Method, Float[Array, " classes"], Float[Array, ""]]:
+    """Returns only what can change, since a compiled call would copy the samples."""
+    clf = build(start, centre, params)
+    return clf.method, clf.prior, clf.temperature
 
 
 def _step(
-    change: Update,
-    state: Any,
+    progress: _Progress,
+    batch: Minibatch | SortedBatch,
     start: PreparedClassifier,
-    centre: Array,
-    batch: Minibatch,
-    rates: dict[str, Array],
-    penalty: Callable[[Method, Update], Array] | None,
+    centre: Float[Array, " classes"],
     loss: Loss,
-    update: Callable[..., Any],
-    takes_extras: bool,
-) -> tuple[Update, Any, Array, Array, _Seen]:
-    def total_loss(change: Update) -> tuple[Array, _Seen]:
-        clf = _changed(start, centre, change)
-        log_likelihoods, losses = evaluate_batch(clf, batch, loss)
-        total = (batch.rows.weights * losses).sum()
-        total += 0 if penalty is None else penalty(start.method, change)
-        found = clf.method, clf.prior, clf.temperature
-        return total, _Seen(*found, log_likelihoods, losses)
+    penalty: Penalty | None,
+    optimizer: Optimizer,
+) -> tuple[_Progress, Float[Array, ""]]:
+    """Takes one step, unless it is not finite, and returns the loss before it."""
 
-    (value, seen), grad = jax.value_and_grad(total_loss, has_aux=True)(change)
-    extras = {"value": value, "grad": grad, "value_fn": lambda change: total_loss(change)[0]}
-    updates, new_state = update(grad, state, change, **(extras if takes_extras else {}))
-    updates = {name: optax.tree.scale(rate, updates[name]) for name, rate in rates.items()}
-    moved = optax.apply_updates(change, updates)
-    parts = [jnp.ravel(leaf) for leaf in jax.tree.leaves((grad, moved))]
-    finite = jnp.isfinite(jnp.concatenate(parts)).all()
-    change, state = jax.tree.map(
-        lambda new, old: jnp.where(finite, new, old), (moved, new_state), (change, state)
-    )
-    return change, state, value, finite, seen
+    def total_loss(params: Params) -> Float[Array, ""]:
+        clf = build(start, centre, params)
+        logits = tempered_logits(batch.log_likelihoods(clf), clf.prior, clf.temperature)
+        total = (batch.weights * row_losses(loss, logits, batch.labels)).sum()
+        return total if penalty is None else total + penalty(clf.method, params)
+
+    params = optimizer.current(progress.variables)
+    value, grad = jax.value_and_grad(total_loss)(params)
+    moved = optimizer.step(progress.variables, progress.state, value, grad, total_loss)
+    numbers = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves((grad, moved[0]))])
+    is_finite = jnp.isfinite(numbers).all()
+    variables, state = optax.tree.where(is_finite, moved, (progress.variables, progress.state))
+
+    largest_radius = progress.largest_radius
+    if isinstance(batch, SortedBatch):
+        radius = radius_of(build(start, centre, params).method)
+        largest_radius = jnp.maximum(largest_radius, radius.astype(largest_radius.dtype))
+    is_best = value <= progress.least_loss
+    return _Progress(
+        variables=variables,
+        state=state,
+        best=optax.tree.where(is_best, params, progress.best),
+        least_loss=jnp.where(is_best, value, progress.least_loss).astype(largest_radius.dtype),
+        largest_radius=largest_radius,
+        num_skipped=progress.num_skipped + ~is_finite,
+    ), value

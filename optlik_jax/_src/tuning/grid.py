@@ -2,33 +2,36 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Float, Int
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.placement import placed_like
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.core.types import AnyArray, ArrayLike
-from optlik_jax._src.data.arrays import SampleArrays
-from optlik_jax._src.data.samples import num_features, require_unsharded, without_names
-from optlik_jax._src.inference.classifier import Classifier
+from optlik_jax._src.core.sizes import ceil_div
+from optlik_jax._src.core.types import ArrayLike
+from optlik_jax._src.data.samples import num_features, require_unsharded
+from optlik_jax._src.inference.classifier import Classifier, unprepared
 from optlik_jax._src.inference.models import check_classifier
 from optlik_jax._src.methods import parameters
-from optlik_jax._src.methods.base import Batch, Method
-from optlik_jax._src.runtime.inputs import require_precision
-from optlik_jax._src.runtime.model import Model, call_method, samples_as_queries
+from optlik_jax._src.methods.base import Method
+from optlik_jax._src.runtime.inputs import read_own_samples, require_precision
+from optlik_jax._src.tuning.folds import consecutive_folds
+from optlik_jax._src.tuning.held_out import HeldOutRows, Minibatch
+from optlik_jax._src.tuning.likelihoods import Likelihoods
 from optlik_jax._src.tuning.scores import SCORES, Score
 
-MAX_CANDIDATES = 50_000
+Indices: TypeAlias = Int[np.ndarray, " _"]
+
+# More combinations than this take minutes to score. NumPy limits the axes of their array.
+_MAX_CANDIDATES = 50_000
+_MAX_AXES = 16
 _PAPER_STEPS = np.outer([1e-3, 1e-2, 1e-1], np.arange(1, 10)).ravel()
+# The logits that are scored at once: 16 MiB of float64.
 _LOGITS_AT_ONCE = 2**21
-# This many radii share one table of distances, which covers the paper's grid.
-_RADII_AT_ONCE = 27
 
 
 class GridResult(NamedTuple):
@@ -48,10 +51,11 @@ class GridResult(NamedTuple):
     """
 
     classifier: Classifier
-    scores: np.ndarray
-    radii: np.ndarray
+    scores: Float[np.ndarray, "..."]
+    radii: Float[np.ndarray, " radii"]
 
 
+@with_standard_promotion
 def grid_search(
     clf: Classifier,
     radii: ArrayLike | None = None,
@@ -62,7 +66,7 @@ def grid_search(
     """Chooses the radius, or the bandwidth, with the best cross-validated score.
 
     A scalar radius stays shared. With one per class every combination is scored, up to 50,000 of
-    them. Each radius is computed once for each fold.
+    them. A class depends on its own radius alone, so each radius is computed once for each fold.
 
     Args:
         clf: the classifier to start from. Its prior and temperature are kept.
@@ -84,37 +88,46 @@ def grid_search(
     check_classifier(clf)
     require_unsharded(clf.samples)
     checks.require_option(score, "score", SCORES)
-    method, samples = clf.method, clf.samples
+    method = clf.method
+    samples = clf.samples
     if not parameters.has_radius(method):
         raise TypeError(f"{type(method).__name__} has no radius to search. Use tune instead.")
     require_precision(method, samples)
     radii = _checked_radii(method, radii, num_features(samples))
     per_class = parameters.has_radius_per_class(method)
     shape = (len(radii),) * (samples.num_classes if per_class else 1)
-    if math.prod(shape) > MAX_CANDIDATES or len(shape) > 16:
+    if math.prod(shape) > _MAX_CANDIDATES or len(shape) > _MAX_AXES:
         raise ValueError(
             f"The grid has {len(radii)}^{len(shape)} candidates, and the limit is "
-            f"{MAX_CANDIDATES:,}. Use tune, which learns the radii by gradient descent, or give "
+            f"{_MAX_CANDIDATES:,}. Use tune, which learns the radii by gradient descent, or give "
             "the classifier one shared radius."
         )
     candidates = np.indices(shape).reshape(len(shape), -1).T
 
-    splits = _splits(folds, np.asarray(samples.labels), np.asarray(samples.weights))
-    test_size = max(len(test) for _, test in splits)
-    by_fold = np.array(
-        [_score_fold(clf, radii, candidates, score, *split, test_size) for split in splits]
-    )
+    labels = np.asarray(samples.labels)
+    weights = np.asarray(samples.weights, np.float64)
+    rows = HeldOutRows(read_own_samples(method, samples), labels, weights, None)
+    splits = _splits(folds, labels, weights)
+    # Hidden samples and padded queries give every fold the same shapes, so one compilation serves.
+    batch_size = max(len(test) for _, test in splits)
+    by_fold = np.empty((len(splits), len(candidates)))
+    for fold, (train, test) in enumerate(splits):
+        tested = rows.take(test)
+        batch = Minibatch.of(tested, batch_size).seeing(np.bincount(train, minlength=len(labels)))
+        tables = Likelihoods(unprepared(clf), [batch]).at_radii(radii, 0)[:, : len(test)]
+        by_fold[fold] = _score_candidates(clf, tables, candidates, tested, score)
+
     by_fold = by_fold[~np.isnan(by_fold).all(1)]
     if not len(by_fold):
         raise ValueError(f"No fold has test rows of two classes, which score={score!r} needs.")
     scores = by_fold.mean(0)
-    best = radii[candidates[np.nanargmin(scores) if score == "log_loss" else np.nanargmax(scores)]]
-    best = checks.to_device(best.reshape(parameters.radius_of(method).shape))
+    winner = np.nanargmin(scores) if score == "log_loss" else np.nanargmax(scores)
+    best = checks.to_device(radii[candidates[winner]].reshape(parameters.radius_of(method).shape))
     tuned = replace(clf, method=parameters.with_radius(method, best))
     return GridResult(placed_like(samples.points, tuned), scores.reshape(shape), radii)
 
 
-def _paper_grid(method: Method, num_features: int) -> np.ndarray:
+def _paper_grid(method: Method, num_features: int) -> Float[np.ndarray, " radii"]:
     if parameters.metric_of(method) is None:  # A divergence between Gaussians grows with them.
         return _PAPER_STEPS * num_features
     if parameters.radius_name(method) == "bandwidth":
@@ -122,7 +135,9 @@ def _paper_grid(method: Method, num_features: int) -> np.ndarray:
     return _PAPER_STEPS * num_features**0.5
 
 
-def _checked_radii(method: Method, radii: ArrayLike | None, features: int) -> np.ndarray:
+def _checked_radii(
+    method: Method, radii: ArrayLike | None, features: int
+) -> Float[np.ndarray, " radii"]:
     radii = _paper_grid(method, features) if radii is None else radii
     radii = np.asarray(checks.as_floats(radii, "radii"))
     if radii.ndim != 1 or radii.size == 0:
@@ -137,23 +152,30 @@ def _checked_radii(method: Method, radii: ArrayLike | None, features: int) -> np
 
 
 def _splits(
-    folds: int | Iterable[tuple[ArrayLike, ArrayLike]], labels: np.ndarray, weights: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Gives training and test indices. Rows of weight 0 are never tested."""
+    folds: int | Iterable[tuple[ArrayLike, ArrayLike]],
+    labels: Int[np.ndarray, " rows"],
+    weights: Float[np.ndarray, " rows"],
+) -> list[tuple[Indices, Indices]]:
+    """Returns the training and the test rows of each fold. Rows of weight 0 are never tested."""
     if isinstance(folds, Iterable):
         splits = [tuple(_checked_indices(rows, len(labels)) for rows in pair) for pair in folds]
     else:
-        count, rows = checks.as_count(folds, "folds", minimum=2), np.flatnonzero(weights)
-        if count > len(rows):
-            raise ValueError(f"folds is {count}, but there are only {len(rows)} samples.")
-        fold_of = _stratify(labels[rows], count)
-        splits = [(rows[fold_of != fold], rows[fold_of == fold]) for fold in range(count)]
-    if not splits or any(len(s) != 2 or not all(weights[rows].any() for rows in s) for s in splits):
+        num_folds = checks.as_count(folds, "folds", minimum=2)
+        used = np.flatnonzero(weights)
+        if num_folds > len(used):
+            raise ValueError(f"folds is {num_folds}, but there are only {len(used)} samples.")
+        fold_of = consecutive_folds(labels[used], num_folds)
+        splits = [(used[fold_of != fold], used[fold_of == fold]) for fold in range(num_folds)]
+
+    def is_usable(split: tuple[Indices, ...]) -> bool:
+        return len(split) == 2 and all(weights[rows].any() for rows in split)
+
+    if not splits or not all(map(is_usable, splits)):
         raise ValueError("folds must hold (train, test) pairs, with samples on both sides of each.")
     return [(train, test[weights[test] > 0]) for train, test in splits]
 
 
-def _checked_indices(rows: ArrayLike, num_rows: int) -> np.ndarray:
+def _checked_indices(rows: ArrayLike, num_rows: int) -> Indices:
     rows = np.asarray(rows)
     if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
         raise TypeError(f"folds must hold vectors of row indices, got {rows.dtype} {rows.shape}.")
@@ -161,55 +183,24 @@ def _checked_indices(rows: ArrayLike, num_rows: int) -> np.ndarray:
     return rows.astype(np.intp)
 
 
-def _stratify(labels: np.ndarray, count: int) -> np.ndarray:
-    """The fold of each row: consecutive runs of each class, sized as scikit-learn sizes them."""
-    fold_of, dealt = np.empty(len(labels), int), 0
-    for first in np.sort(np.unique(labels, return_index=True)[1]):
-        members = np.flatnonzero(labels == labels[first])
-        fold_of[members] = np.sort((dealt + np.arange(len(members))) % count)
-        dealt += len(members)
-    return fold_of
-
-
-def _score_fold(
+def _score_candidates(
     clf: Classifier,
-    radii: np.ndarray,
-    candidates: np.ndarray,
-    score: str,
-    train: np.ndarray,
-    test: np.ndarray,
-    test_size: int,
-) -> np.ndarray:
-    # Zero weights and repeated queries give every fold the same shapes, so one compilation serves.
-    labels, weights = np.asarray(clf.samples.labels), np.asarray(clf.samples.weights)
-    training_weights = weights * np.bincount(train, minlength=len(weights)).astype(weights.dtype)
-    training = replace(without_names(clf.samples), weights=training_weights)
-    found = _log_likelihoods(Model(clf.method, training), np.resize(test, test_size), radii)
-    table = np.asarray(found, np.float64)[: len(test)] / float(clf.temperature)
+    tables: Float[np.ndarray, "radii rows classes"],
+    candidates: Int[np.ndarray, " candidates #classes"],
+    rows: HeldOutRows,
+    score: Score,
+) -> Float[np.ndarray, " candidates"]:
+    """Scores one fold. A candidate names, for each class, the table to take its column from."""
+    by_row = tables.swapaxes(0, 1).astype(np.float64) / float(clf.temperature)
     with np.errstate(divide="ignore"):
         log_prior = np.log(np.asarray(clf.prior, np.float64))
+    classes = np.arange(len(log_prior))
 
-    def of_candidates(chosen: np.ndarray) -> np.ndarray:
-        logits = log_prior + table[:, chosen, np.arange(len(log_prior))].swapaxes(0, 1)
+    def scores_of(chunk: Int[np.ndarray, " chunk #classes"]) -> Float[np.ndarray, " chunk"]:
+        logits = log_prior + by_row[:, chunk, classes].swapaxes(0, 1)
         logits = np.where(np.isneginf(logits).all(-1, keepdims=True), log_prior, logits)
-        return SCORES[score](logits, labels[test], weights[test].astype(np.float64))
+        return SCORES[score](logits, rows.labels, rows.weights)
 
-    pieces = 1 + len(candidates) * len(test) * len(log_prior) // _LOGITS_AT_ONCE
-    chunks = np.array_split(candidates, min(pieces, len(candidates)))
-    return np.concatenate([of_candidates(chunk) for chunk in chunks])
-
-
-@jit_with_promotion()
-def _log_likelihoods(model: Model, rows: AnyArray, radii: AnyArray) -> Array:
-    """`[rows, R, C]`. A class depends on its own radius alone, so this covers every combination."""
-
-    def at_every_radius(
-        method: Method, samples: SampleArrays, state: PyTree, batch: Batch
-    ) -> Array:
-        def at_radius(radius: Array) -> Array:
-            return parameters.with_radius(method, radius).log_likelihood(samples, state, batch)
-
-        batch_size = min(_RADII_AT_ONCE, len(radii))
-        return lax.map(at_radius, jnp.asarray(radii), batch_size=batch_size).swapaxes(0, 1)
-
-    return call_method(model, at_every_radius, Batch(samples_as_queries(model)[rows]))
+    num_chunks = ceil_div(len(candidates) * tables[0].size, _LOGITS_AT_ONCE)
+    chunks = np.array_split(candidates, min(num_chunks, len(candidates)))
+    return np.concatenate([scores_of(chunk) for chunk in chunks])

@@ -1,14 +1,16 @@
 """Learning a classifier's radii, temperature, prior and metric by gradient descent."""
 
+import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Literal, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.placement import placed_like
@@ -16,44 +18,42 @@ from optlik_jax._src.core.progress import progress_bar
 from optlik_jax._src.core.promotion import jit_with_promotion, with_standard_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import Labels, Rows
-from optlik_jax._src.data.samples import Samples, num_features, require_unsharded
+from optlik_jax._src.data.samples import Samples, require_unsharded
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, with_model
 from optlik_jax._src.inference.models import check_classifier
-from optlik_jax._src.methods.parameters import chosen_metric, has_radius, radius_of
+from optlik_jax._src.methods.base import Method
+from optlik_jax._src.methods.parameters import has_radius_per_class, radius_of
+from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.runtime.cache import prepared_model
 from optlik_jax._src.runtime.inputs import require_precision
-from optlik_jax._src.tuning import start
-from optlik_jax._src.tuning.descent import Descent
-from optlik_jax._src.tuning.objective import (
-    Loss,
-    Objective,
-    leave_one_out_rows,
-    row_losses,
-    validation_rows,
+from optlik_jax._src.tuning import optimizers, scan
+from optlik_jax._src.tuning.descent import HEADROOM, Descent, Penalty
+from optlik_jax._src.tuning.evaluation import Evaluation
+from optlik_jax._src.tuning.held_out import leave_one_out_rows, validation_rows
+from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
+from optlik_jax._src.tuning.trainable import (
+    Parameter,
+    Params,
+    checked_names,
+    class_radius_unit,
+    zero_params,
 )
 
-Parameter: TypeAlias = Literal["radius", "bandwidth", "temperature", "prior", "metric"]
-
-_LEARNABLE = ("radius", "temperature", "prior", "metric")
 _DEFAULT_STEPS = 200
-# The (row, sample) pairs in a default step. It is the same on every platform, so the result is too.
+# A default step has this many (row, sample) pairs, and no fewer rows than this. Both are the same
+# on every platform, so the result is too.
 _STEP_PAIRS = 2**20
-# The radii of the first scan, as multiples of the typical distance.
-_SCANNED = np.geomspace(3, 1e-6, 20)
-# Rows in the scan and in the final comparison. Bounding them keeps the time linear in the samples.
+_MIN_BATCH_SIZE = 256
+# An optimiser that needs one fixed batch gets at most this many (row, class) pairs in it.
+_FIXED_BATCH_PAIRS = 2**21
+# The radii of the first scan, as multiples of the typical distance, and its rows.
+_SCANNED_RADII = np.geomspace(3, 1e-6, 20)
 _SCANNED_ROWS = 1024
+# The result is evaluated on at most this many rows, which keeps the time linear in the samples.
 _EVALUATED_ROWS = 8192
-
-
-@runtime_checkable
-class LearnableMetric(Protocol):
-    """A metric whose parameters can be learned, through updates that may take any real values."""
-
-    def zero_update(self, num_features: int) -> PyTree:
-        """Returns the update that changes nothing."""
-
-    def updated(self, update: PyTree) -> Self:
-        """Applies an update."""
+# The rows that are sorted are at least as many, and this many for each class, if there are so many.
+# Sampling then adds about 1 / (2 * 256) to the log loss.
+_SORTED_ROWS_PER_CLASS = 256
 
 
 class TuneResult(NamedTuple):
@@ -66,7 +66,8 @@ class TuneResult(NamedTuple):
 
     Example:
         >>> samples = ol.Samples([0.0, 1.0, 2.0, 4.0, 5.0, 6.0], [0, 0, 0, 1, 1, 1])
-        >>> result = ol.tune(ol.Classifier(ol.Wasserstein(1.0), samples), steps=20)
+        >>> clf = ol.Classifier(ol.Wasserstein(1.0), samples)
+        >>> result = ol.tune(clf, learn=("radius", "temperature"), steps=20)
         >>> print(result.classifier.predict(4.5), result.losses.shape)
         1 (21,)
     """
@@ -81,17 +82,21 @@ def tune(
     *,
     learn: Parameter | Iterable[Parameter] = ("radius",),
     validation: Samples | tuple[Rows, Labels] | None = None,
-    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
+    optimizer: optimizers.OptaxOptimizer | None = None,
     steps: int | None = None,
     key: Array | None = None,
     loss: Loss = optax.softmax_cross_entropy_with_integer_labels,
     batch_size: int | None = None,
     progress: bool | None = None,
+    penalty: float = 0.0,
 ) -> TuneResult:
     """Minimises a classifier's weighted loss by gradient descent.
 
     A coarse scan over radii comes first, so the starting radius hardly matters. The result is never
     worse on the objective than `clf`.
+
+    **Learn the temperature too.** By default only the radius is learned, and the posterior at a
+    temperature of 1 is far too flat. Pass `learn=("radius", "temperature")`.
 
     Args:
         clf: the classifier to start from.
@@ -100,19 +105,23 @@ def tune(
         validation: labelled `Samples` or `(x, y)` on which to measure the loss. The default is
             leave-one-out on the classifier's own samples.
         optimizer: anything with optax's `init` and `update`. The default is Adam at 0.1 with a
-            cosine decay. A step that is not finite is skipped, with a warning.
+            cosine decay. One that compares its steps, such as `optax.lbfgs`, gets the same batch in
+            each. A step that is not finite is skipped, with a warning.
         steps: the number of gradient steps, 200 by default.
         key: a JAX random key for the minibatches. The default is fixed, so runs repeat.
         loss: `loss(logits[B, C], labels[B])`, giving one value for each row.
         batch_size: the rows in each step. The default is all of a small set, and at least 256.
         progress: whether to show a progress bar. The default is to, on a terminal.
+        penalty: pulls the classes' radii together. A radius that shifts its class's logits by 1
+            from the mean costs this much, in units of one row's loss.
 
     Returns:
         A `TuneResult`, with the fields `classifier` and `losses`.
 
     Example:
         >>> samples = ol.Samples([0.0, 1.0, 2.0, 4.0, 5.0, 6.0], [0, 0, 0, 1, 1, 1])
-        >>> result = ol.tune(ol.Classifier(ol.Wasserstein(100.0), samples), steps=20)
+        >>> clf = ol.Classifier(ol.Wasserstein(100.0), samples)
+        >>> result = ol.tune(clf, learn=("radius", "temperature"), steps=20)
         >>> print(result.losses[-1] < result.losses[0])
         True
     """
@@ -120,85 +129,78 @@ def tune(
     require_unsharded(clf.samples)
     if checks.is_traced(clf):
         raise TypeError("clf is traced. Call tune outside jit, grad and vmap.")
-    names = _checked_names(learn, clf)
-    steps = _DEFAULT_STEPS if steps is None else checks.as_count(steps, "steps", minimum=0)
-    has_parts = all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
-    if optimizer is not None and (isinstance(optimizer, type) or not has_parts):
-        raise TypeError(
-            "optimizer must be an object with init and update, such as optax.adam(0.1), got "
-            f"{optimizer!r}."
-        )
     require_precision(clf.method, clf.samples)
-    objective = _objective(clf, validation, loss, batch_size)
-    given = jax.device_put(with_model(clf, prepared_model(clf.method, clf.samples)))
+    names = checked_names(learn, clf)
+    steps = _DEFAULT_STEPS if steps is None else checks.as_count(steps, "steps", minimum=0)
+    strength = _checked_penalty(penalty)
     rng = numpy_generator(key)
 
-    evaluation = objective.subset(_EVALUATED_ROWS, rng)
-    before = evaluation.evaluate(given)[1]
+    params = zero_params(clf, names)
+    if optimizer is None:
+        mover, state = optimizers.adam_with_cosine_decay(params, steps)
+    else:
+        mover, state = optimizers.adapted(optimizer, params)
+    objective = _objective(clf, validation, loss, batch_size)
+    initial = jax.device_put(with_model(clf, prepared_model(clf.method, clf.samples)))
     if steps == 0:
-        return TuneResult(clf, before.mean(keepdims=True))
-    probe = start.probe_of(evaluation, _SCANNED_ROWS, clf.samples.num_classes, rng)
-    loss_of = functools.partial(_row_losses, objective.loss)
-    first = start.best_start(_candidates(given, names, probe), probe, names, loss_of=loss_of)
-    with progress_bar(progress, steps, "tuning", "step") as bar:
-        last, history = Descent(names, objective, optimizer=optimizer).run(first, steps, rng, bar)
+        losses = Evaluation(initial, objective.subset(_EVALUATED_ROWS, rng), 0).losses(initial)
+        return TuneResult(clf, losses.mean(keepdims=True))
 
-    outcomes = [(_with_learned(clf, p), evaluation.evaluate(p)[1]) for p in (last, first.clf)]
-    tuned, after = min(outcomes, key=lambda outcome: np.nan_to_num(outcome[1].mean(), nan=np.inf))
-    # On a subset of the rows, a gain has to exceed its sampling error.
-    doubt = (
-        0
-        if len(evaluation) == len(objective)
-        else 2 * (after - before).std() / len(evaluation) ** 0.5
-    )
-    if not after.mean() + doubt < before.mean():
-        tuned, after = clf, before
+    start, list_length = _scan(initial, objective, names, rng)
+    on_radii = _penalty_on_radii(strength / len(objective), start.clf, names)
+    trained_on = objective
+    if mover.needs_one_batch:
+        trained_on = _as_one_batch(objective, batch_size, clf.samples.num_classes, rng)
+    evaluation = _evaluation(initial, objective, list_length, rng)
+    before = evaluation.losses(initial) + _cost(on_radii, initial)
+
+    with progress_bar(progress, steps, "tuning", "step") as bar:
+        descent = Descent(
+            objective=trained_on,
+            penalty=on_radii,
+            params=params,
+            optimizer=mover,
+            state=state,
+            steps=steps,
+            rng=rng,
+            bar=bar,
+        )
+        if not evaluation.length:
+            last, history = descent.run(start)
+        elif trained_on is objective:
+            last, history = descent.run_on_lists(start, evaluation)
+        else:  # These lists take the place of the evaluation's, so that memory holds one set.
+            evaluation = Evaluation(initial, evaluation.objective, 0)
+            last, history = descent.run_on_lists(
+                start, Evaluation(initial, trained_on, list_length)
+            )
+
+    def losses_of(learned: PreparedClassifier) -> Float[np.ndarray, " rows"]:
+        by = Evaluation(learned, evaluation.objective, 0) if "metric" in names else evaluation
+        return by.losses(learned) + _cost(on_radii, learned)
+
+    outcomes = [(learned, losses_of(learned)) for learned in (last, start.clf)]
+    best, after = min(outcomes, key=lambda outcome: np.nan_to_num(outcome[1].mean(), nan=np.inf))
+    if _is_a_gain(before, after, is_exact=len(before) == len(objective)):
+        learned_parts = {
+            "method": best.method,
+            "prior": best.prior,
+            "temperature": best.temperature,
+        }
+        clf = placed_like(clf.samples.points, replace(clf, **learned_parts))
+    else:
+        after = before
     if np.isnan(after.mean()):
         raise ValueError("The loss is NaN for clf. Check your loss, metric or divergence function.")
-    return TuneResult(tuned, np.array([before.mean(), *history[1:], after.mean()]))
-
-
-def _with_learned(clf: Classifier, learned: PreparedClassifier) -> Classifier:
-    """The classifier with another's method, prior and temperature."""
-    tuned = replace(
-        clf, method=learned.method, prior=learned.prior, temperature=learned.temperature
-    )
-    return placed_like(clf.samples.points, tuned)
+    return TuneResult(clf, np.array([before.mean(), *history[1:], after.mean()]))
 
 
 def numpy_generator(key: Array | None) -> np.random.Generator:
-    """A generator on the host, seeded by a JAX key."""
+    """Returns a generator on the host, seeded by a JAX key."""
     if key is None:
         return np.random.default_rng([0, 0])
     checks.require_instance(key, "key", Array, "jax.random.key(0)")
     return np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
-
-
-def learnable(clf: Classifier) -> tuple[str, ...]:
-    """The names that `learn` may hold for this classifier."""
-    metric = chosen_metric(clf.method)
-    update = (
-        metric.zero_update(num_features(clf.samples))
-        if isinstance(metric, LearnableMetric)
-        else None
-    )
-    has = {"radius": has_radius(clf.method), "metric": bool(jax.tree.leaves(update))}
-    return tuple(name for name in _LEARNABLE if has.get(name, True))
-
-
-def _checked_names(learn: str | Iterable[str], clf: Classifier) -> tuple[str, ...]:
-    names = (learn,) if isinstance(learn, str) else tuple(learn)
-    names = tuple("radius" if name == "bandwidth" else name for name in names)
-    if not names:
-        raise ValueError(f"learn is empty. Name any of {learnable(clf)}.")
-    for name in names:
-        checks.require_option(name, "learn", _LEARNABLE)
-        if name not in learnable(clf):
-            raise ValueError(
-                f"This {type(clf.method).__name__} has no {name} parameters to learn. "
-                f"Pass learn with any of {learnable(clf)}."
-            )
-    return names
 
 
 def _objective(
@@ -207,41 +209,113 @@ def _objective(
     loss: Loss,
     batch_size: int | None,
 ) -> Objective:
+    """Checks the arguments that say what is minimised."""
     samples = clf.samples
-    rows = (
-        leave_one_out_rows(clf.method, samples)
-        if validation is None
-        else validation_rows(clf, validation)
-    )
+    if validation is None:
+        rows = leave_one_out_rows(clf.method, samples)
+    else:
+        rows = validation_rows(clf, validation)
     if not len(rows.labels):
         raise ValueError(
             "There is no row to tune on. Leave-one-out needs a class with two samples, and "
             "validation needs a row of a class that has samples."
         )
+    if batch_size is None:
+        batch_size = max(_MIN_BATCH_SIZE, _STEP_PAIRS // len(samples.points))
+    batch_size = min(checks.as_count(batch_size, "batch_size"), len(rows.labels))
+
     if not callable(loss):
         raise TypeError(f"loss must be a function loss(logits, labels), got {loss!r}.")
-    if batch_size is None:
-        batch_size = max(256, _STEP_PAIRS // len(samples.points))
-    batch_size = min(checks.as_count(batch_size, "batch_size"), len(rows.labels))
     logits = jax.ShapeDtypeStruct((batch_size, samples.num_classes), rows.x.dtype)
-    if (
-        np.ptp(rows.weights) > 0
-        and not jax.eval_shape(loss, logits, rows.labels[:batch_size]).shape
-    ):
+    has_weights = np.ptp(rows.weights) > 0
+    if has_weights and not jax.eval_shape(loss, logits, rows.labels[:batch_size]).shape:
         raise ValueError("loss returns a scalar, so weights cannot apply. Return one per row.")
     return Objective(rows, jax.tree_util.Partial(loss), batch_size)
 
 
-def _candidates(
-    given: PreparedClassifier, learn: tuple[str, ...], probe: Objective
-) -> list[PreparedClassifier]:
-    if "radius" not in learn:
-        return [given]
-    unit = start.typical_distance(given, probe.rows.x)
-    scanned = [start.at_radius(given, unit * multiple) for multiple in _SCANNED]
-    # Multiplying cannot move a radius of 0 or infinity.
-    radius = np.asarray(radius_of(given.method))
-    return [given if np.all((radius > 0) & np.isfinite(radius)) else scanned[0], *scanned]
+def _as_one_batch(
+    objective: Objective, batch_size: int | None, num_classes: int, rng: np.random.Generator
+) -> Objective:
+    """Returns the objective on one batch, which by default has as many rows as is safe."""
+    if objective.is_one_batch:
+        return objective
+    largest = min(2 * _EVALUATED_ROWS, max(_FIXED_BATCH_PAIRS // num_classes, 1))
+    size = min(batch_size or largest, len(objective))
+    return dataclasses.replace(objective.subset(size, rng), batch_size=size)
+
+
+def _scan(
+    initial: PreparedClassifier,
+    objective: Objective,
+    learn: Collection[str],
+    rng: np.random.Generator,
+) -> tuple[scan.Start, int]:
+    """Returns a start, and the length of lists for a descent from there, or 0 if it has none."""
+    rows = scan.scanned_rows(objective, _SCANNED_ROWS, initial.samples.num_classes, rng)
+    evaluation = Evaluation(initial, rows)
+    radii = None
+    if "radius" in learn:
+        radii = list(scan.typical_distance(initial, rows.rows.x) * _SCANNED_RADII)
+        radius = np.asarray(radius_of(initial.method))
+        if np.all((radius > 0) & np.isfinite(radius)):  # No factor can move 0 or infinity.
+            radii.insert(0, radius)
+
+    start = scan.best_start(evaluation, radii, learn, functools.partial(_mean_loss, objective.loss))
+    if "metric" in learn or not isinstance(initial.method, Wasserstein):
+        return start, 0
+    return start, evaluation.count_moving_rows(HEADROOM * np.asarray(radius_of(start.clf.method)))
+
+
+def _evaluation(
+    initial: PreparedClassifier, objective: Objective, list_length: int, rng: np.random.Generator
+) -> Evaluation:
+    """Chooses the rows that decide the result. If their lists fit, the descent uses them too."""
+    if list_length:
+        num_rows = max(_EVALUATED_ROWS, _SORTED_ROWS_PER_CLASS * initial.samples.num_classes)
+        evaluation = Evaluation(initial, objective.subset(num_rows, rng).shuffled(rng), list_length)
+        if evaluation.length >= list_length:
+            return evaluation
+    return Evaluation(initial, objective.subset(_EVALUATED_ROWS, rng), 0)
+
+
+def _is_a_gain(
+    before: Float[np.ndarray, " rows"], after: Float[np.ndarray, " rows"], is_exact: bool
+) -> bool:
+    """On a sample of the rows, a gain has to exceed twice its standard error."""
+    doubt = 0 if is_exact else 2 * (after - before).std() / len(before) ** 0.5
+    return bool(after.mean() + doubt < before.mean())
+
+
+def _mean_loss(loss: Loss, logits: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.average(_row_losses(loss, logits, labels), weights=weights))
 
 
 _row_losses = jit_with_promotion()(row_losses)
+
+
+def _checked_penalty(penalty: float) -> float:
+    value = checks.as_nonnegative(penalty, "penalty")
+    if checks.is_traced(value) or value.ndim or not np.isfinite(value):
+        raise ValueError(f"penalty must be one finite number, got {penalty!r}.")
+    return float(value)
+
+
+def _penalty_on_radii(
+    strength: float, start: PreparedClassifier, learn: Collection[str]
+) -> Penalty | None:
+    """Returns the penalty on the mean loss, or None if there are no radii to pull together."""
+    if not strength or "radius" not in learn or not has_radius_per_class(start.method):
+        return None
+    return jax.tree_util.Partial(_spread_of_radii, strength / class_radius_unit(start, ()) ** 2)
+
+
+@jit_with_promotion()
+def _spread_of_radii(strength: Float[Array, ""], method: Method, _: Params) -> Float[Array, ""]:
+    radii = radius_of(method)
+    limits = jnp.finfo(radii.dtype)
+    log_radii = jnp.log(jnp.clip(radii, limits.tiny, limits.max))
+    return strength * jnp.square(log_radii - log_radii.mean()).sum()
+
+
+def _cost(penalty: Penalty | None, clf: PreparedClassifier) -> float:
+    return 0.0 if penalty is None else float(penalty(clf.method, {}))

@@ -12,7 +12,7 @@ from optlik_jax._src.data.samples import Samples
 from optlik_jax._src.fitting import one_shot
 from optlik_jax._src.fitting.embeddings import vectors
 from optlik_jax._src.fitting.embeddings.vectors import Directions, Scores
-from optlik_jax._src.fitting.rows import TrainingRows, deal_into_folds, thin
+from optlik_jax._src.fitting.rows import TrainingRows, folds_of, thin
 from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.angular import Projected
@@ -93,7 +93,7 @@ def learn(
 def _folds(rows: TrainingRows, rng: np.random.Generator) -> list[_Fold]:
     """Enough folds to judge on, each with directions that are fitted without it."""
     folds: list[_Fold] = []
-    fold_of_row = deal_into_folds(rows, np.arange(len(rows.x)))
+    fold_of_row = folds_of(rows)
     for fold in np.unique(fold_of_row):
         is_kept = fold_of_row != fold
         judged = np.flatnonzero(~is_kept & np.isin(rows.labels, rows.labels[is_kept]))

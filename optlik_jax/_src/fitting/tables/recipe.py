@@ -14,10 +14,10 @@ from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.data.resizing import take_rows
 from optlik_jax._src.data.samples import Samples, build_samples, num_features
 from optlik_jax._src.fitting import one_shot
-from optlik_jax._src.fitting.rows import TrainingRows, deal_into_folds, merge_copies, thin
+from optlik_jax._src.fitting.penalties import Penalties
+from optlik_jax._src.fitting.rows import TrainingRows, folds_of, merge_copies, thin
 from optlik_jax._src.fitting.tables import directions, standardise, training
 from optlik_jax._src.fitting.tables.directions import Directions, Regressors
-from optlik_jax._src.fitting.tables.penalties import Penalties
 from optlik_jax._src.fitting.tables.training import Task, Training
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier
 from optlik_jax._src.methods.base import Method
@@ -30,8 +30,8 @@ from optlik_jax._src.metrics.norms import Hamming
 from optlik_jax._src.metrics.tabular import Capped, Tabular
 from optlik_jax._src.runtime.inputs import measured_from_zero
 from optlik_jax._src.solvers.distances.forms import CAP
-from optlik_jax._src.tuning import start
-from optlik_jax._src.tuning.start import Start
+from optlik_jax._src.tuning import scan
+from optlik_jax._src.tuning.scan import Start
 
 # More rows than this, or more numbers in one fold's view of them, teach the metric little more.
 _MAX_ROWS = 2**17
@@ -99,7 +99,7 @@ class Recipe:
             first = training.search_scales(job, job.scan(job.initial), num_columns)
             return self.descend(job, first)
         if has_radius(job.initial.method):
-            return start.at_radius(job.initial, _NEAREST_NEIGHBOUR_RADIUS)
+            return scan.at_radius(job.initial, _NEAREST_NEIGHBOUR_RADIUS)
         return job.initial
 
     def _embed(
@@ -109,7 +109,7 @@ class Recipe:
         dtype = samples.points.dtype
         columns = standardise.standardise(rows, samples, takes_missing)
         expanded = _expand(columns, rows.x.astype(dtype))
-        folds = deal_into_folds(rows, directions.ordering_keys(expanded))
+        folds = folds_of(rows, directions.ordering_keys(expanded))
         num_directions = directions.count_directions(rows, samples.num_classes)
         regressors = Regressors(columns, expanded, rows, folds, num_directions)
         stages = [self.additive(regressors), self.interactions(regressors)]
@@ -162,7 +162,7 @@ def _task_for_given_method(method: Method, rows: TrainingRows, samples: Samples)
             scale = standardise.inverse_spreads(rows)
         metric = replace(metric, scale=checks.to_device(scale.astype(samples.points.dtype)))
         method = replace(method, metric=metric)
-    folds = None if rows.groups is None else deal_into_folds(rows, np.zeros(len(rows.labels)))
+    folds = None if rows.groups is None else folds_of(rows)
     return Task(method, take_rows(samples, rows.sources, rows.weights), rows, folds)
 
 
@@ -175,11 +175,11 @@ def _expand(columns: Columns, x: Float[np.ndarray, "rows columns"]) -> Expanded:
 
 
 def _typical_capped_distance(clf: PreparedClassifier, x: Float[np.ndarray, "rows width"]) -> float:
-    """Does the work of `start.typical_distance` in NumPy, which saves compiling a program."""
+    """Does the work of `scan.typical_distance` in NumPy, which saves compiling a program."""
     metric = clf.method.metric
     proportional, fixed = np.asarray(metric.scale) * np.asarray(metric.costs)
     # In this order, the choice of rows does not depend on that of the columns.
-    x = start.some_rows(x[np.argsort(np.sin(x).sum(1, dtype=np.float64), kind="stable")])
+    x = scan.some_rows(x[np.argsort(np.sin(x).sum(1, dtype=np.float64), kind="stable")])
     differences = (np.abs(row - x[:i]) for i, row in enumerate(x))
     distances = [t @ proportional + np.minimum(t, CAP) @ fixed for t in differences]
-    return start.median_distance(np.concatenate(distances))
+    return scan.median_distance(np.concatenate(distances))

@@ -13,16 +13,18 @@ from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.data.resizing import to_standard_size
 from optlik_jax._src.data.samples import Samples
+from optlik_jax._src.fitting.penalties import Penalties
 from optlik_jax._src.fitting.rows import TrainingRows
-from optlik_jax._src.fitting.tables.penalties import Penalties
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, unprepared
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, has_radius
-from optlik_jax._src.tuning import start
-from optlik_jax._src.tuning.descent import Descent, keeps_preparation
-from optlik_jax._src.tuning.objective import Objective, leave_one_out_rows
-from optlik_jax._src.tuning.start import Start
-from optlik_jax._src.tuning.tune import learnable
+from optlik_jax._src.tuning import optimizers, scan
+from optlik_jax._src.tuning.descent import Descent, Penalty
+from optlik_jax._src.tuning.evaluation import Evaluation
+from optlik_jax._src.tuning.held_out import leave_one_out_rows
+from optlik_jax._src.tuning.objective import Objective
+from optlik_jax._src.tuning.scan import Start
+from optlik_jax._src.tuning.trainable import keeps_preparation, learnable, zero_params
 
 # These were chosen on the tables and data sets of docs/accuracy.md, for accuracy and for time.
 # The steps see this many rows in all, unless their distances would then add up more terms than
@@ -68,7 +70,7 @@ class Task(NamedTuple):
     folds: Int[np.ndarray, " rows"] | None = None
     views: Sequence[Float[np.ndarray, "rows width"]] | None = None
     families: tuple[int, ...] | None = None
-    typical_distance: Callable[[PreparedClassifier, np.ndarray], float] = start.typical_distance
+    typical_distance: Callable[[PreparedClassifier, np.ndarray], float] = scan.typical_distance
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -77,7 +79,8 @@ class Training:
 
     Attributes:
         initial: where it starts.
-        descent: what is learned, and on which rows.
+        objective: the held-out rows and their loss.
+        penalty: what is added to that.
         probe: the rows of a scan.
         steps: the length of a descent.
         typical_distance: as in `Task`.
@@ -86,7 +89,8 @@ class Training:
     """
 
     initial: PreparedClassifier
-    descent: Descent
+    objective: Objective
+    penalty: Penalty
     probe: Objective
     steps: int
     typical_distance: Callable[[PreparedClassifier, np.ndarray], float]
@@ -104,15 +108,14 @@ class Training:
 
         num_rows = task.rows.effective_count()
         objective = _objective(task, penalties.loss(num_rows), batch_size, size)
-        penalty = penalties.on_updates(num_rows, task.families)
-        pace = min(_FULL_RATE_STEPS / steps, 1) ** 0.5
         scanned_rows = np.clip(
             int(_SCANNED_SHARE * seen_rows), _MIN_SCANNED_ROWS, _MAX_SCANNED_ROWS
         )
         return cls(
             initial=unprepared(clf),
-            descent=Descent(learnable(clf), objective, penalty, pace=pace),
-            probe=start.probe_of(objective, int(scanned_rows), clf.samples.num_classes, rng),
+            objective=objective,
+            penalty=penalties.on_updates(num_rows, task.families),
+            probe=scan.scanned_rows(objective, int(scanned_rows), clf.samples.num_classes, rng),
             steps=steps,
             typical_distance=task.typical_distance,
             rng=rng,
@@ -122,29 +125,36 @@ class Training:
     @property
     def num_rows(self) -> int:
         """How many rows can be held out."""
-        return len(self.descent.objective)
+        return len(self.objective)
 
-    def at_radii(
-        self, clf: PreparedClassifier, multiples: Sequence[float]
-    ) -> list[PreparedClassifier]:
-        """Returns the classifier at these multiples of the typical distance, if it has a radius."""
-        if not has_radius(clf.method):
-            return [clf]
-        unit = self.typical_distance(clf, self.descent.objective.rows.x)
-        return [start.at_radius(clf, unit * multiple) for multiple in multiples]
+    def unit_radius(self, clf: PreparedClassifier) -> float:
+        """Returns the typical distance under a classifier's metric."""
+        return self.typical_distance(clf, self.objective.rows.x)
 
     def scan(self, clf: PreparedClassifier) -> Start:
         """Finds the best of a few radii, with its temperature and prior."""
-        multiples = np.geomspace(_LARGEST_RADIUS, _LARGEST_RADIUS / self.num_rows, _SCANNED_RADII)
-        candidates = self.at_radii(clf, multiples.tolist())
-        return start.best_start(
-            candidates, self.probe, self.descent.learn, self.descent.evaluator(clf)
-        )
+        radii = None
+        if has_radius(clf.method):
+            shares = np.geomspace(_LARGEST_RADIUS, _LARGEST_RADIUS / self.num_rows, _SCANNED_RADII)
+            radii = list(self.unit_radius(clf) * shares)
+        return scan.best_start(Evaluation(clf, self.probe), radii, learnable(clf))
 
     def descend(self, first: Start, hold: tuple[str, ...] = ()) -> PreparedClassifier:
         """Takes the steps. The parameters on `hold` do not change."""
-        learned, _ = self.descent.run(first, self.steps, self.rng, self.bar, hold)
-        return learned
+        params = zero_params(first.clf, learnable(first.clf))
+        pace = min(_FULL_RATE_STEPS / self.steps, 1) ** 0.5
+        optimizer, state = optimizers.adam_with_cosine_decay(params, self.steps, pace, hold)
+        descent = Descent(
+            objective=self.objective,
+            penalty=self.penalty,
+            params=params,
+            optimizer=optimizer,
+            state=state,
+            steps=self.steps,
+            rng=self.rng,
+            bar=self.bar,
+        )
+        return descent.run(first).clf
 
 
 def search_scales(training: Training, first: Start, num_columns: int) -> Start:
@@ -164,9 +174,11 @@ def search_scales(training: Training, first: Start, num_columns: int) -> Start:
         return first
 
     training.bar.total = 2 * training.steps
-    (local,) = training.at_radii(initial, [_LOCAL_ROWS / training.num_rows])
-    evaluate = training.descent.evaluator(local)
-    sharp = start.sharpened(local, training.probe, _LOCAL_LOGIT_SPREAD, evaluate)
+    local = initial
+    if has_radius(initial.method):
+        radius = training.unit_radius(initial) * _LOCAL_ROWS / training.num_rows
+        local = scan.at_radius(initial, radius)
+    sharp = scan.start_with_spread(Evaluation(local, training.probe), _LOCAL_LOGIT_SPREAD)
     explored = training.descend(sharp, hold=("radius", "class_radius", "temperature"))
     second = training.scan(replace(initial, method=explored.method))
     # The Bayesian information criterion, since scales can be fitted to pure noise too.
@@ -188,8 +200,8 @@ def _objective(task: Task, loss: jax.tree_util.Partial, batch_size: int, size: i
     queries = leave_one_out_rows(task.method, task.samples, task.rows.groups)
     views = None
     if task.views is not None:
-        queries = queries._replace(x=task.rows.x[queries.left_out].astype(queries.x.dtype))
+        queries = queries._replace(x=task.rows.x[queries.positions].astype(queries.x.dtype))
         views = [jax.device_put(pad_rows(view, size)) for view in task.views]
     groups = None if task.rows.groups is None else pad_rows(task.rows.groups, size)
-    folds = None if task.folds is None else task.folds[queries.left_out]
+    folds = None if task.folds is None else task.folds[queries.positions]
     return Objective(queries, loss, batch_size, groups, folds, views)

@@ -45,6 +45,7 @@ from optlik_jax._src.solvers.knapsack.problem import (
     Solver,
     solution_from_leaves,
     solution_shapes,
+    with_sorted_lists,
     without_lists,
 )
 
@@ -155,15 +156,17 @@ def _with_index(problem: Problem) -> Problem:
 
 def _run_solver(problem: Problem, listing: Listing, backend: Backend) -> Solution:
     solver = chosen_solver(problem, backend)
-    if solver == "greedy":
+    if solver == "native":
+        solve = sharded.solve_on_kernel if problem.blocks.mesh_axes else native.solve
+        return solve(problem, listing)
+    if solver == "greedy" and not listing.sorted:  # It makes no lists.
         return without_lists(*greedy.solve(problem, backend), listing)
+
     if solver == "search":
-        return bisection.solve(problem, listing, backend)
-    if solver == "sort":
-        return sort.solve(problem, listing).solution
-    if problem.blocks.mesh_axes:
-        return sharded.solve_on_kernel(problem, listing)
-    return native.solve(problem, listing)
+        solution = bisection.solve(problem, listing, backend)
+    else:
+        solution = sort.solve(problem, listing).solution
+    return with_sorted_lists(solution) if listing.sorted else solution
 
 
 def _solve_as_more_queries(problem: Problem, axes: Problem, listing: Listing) -> Arrays | None:

@@ -14,7 +14,7 @@ import jax
 # The package that holds the libraries, and the name under which XLA knows the kernel.
 TARGET = "optlik_jax_kernel"
 # What `optlik_interface` in csrc/ffi.cc returns.
-_INTERFACE = 1
+_INTERFACE = 2
 # Names an instruction set to use in place of the best, or "none" for pure JAX.
 _OVERRIDE = "OPTLIK_JAX_KERNEL"
 

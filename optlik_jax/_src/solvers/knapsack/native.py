@@ -228,4 +228,5 @@ def _call(
         option=np.int64(option),
         weightless=np.bool_(listing.weightless),
         ranked=np.bool_(listing.ranked),
+        sorted=np.bool_(listing.sorted),
     )

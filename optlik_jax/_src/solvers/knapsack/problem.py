@@ -16,7 +16,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
 from optlik_jax._src.core.blocks import BLOCK_SIZE, Blocks
@@ -198,11 +198,15 @@ class Listing:
         length: the most rows in a list. At 0 there are no lists.
         weightless: whether to list rows of weight 0 too, as derivatives in the weights need.
         ranked: whether it is enough to list the rows that give most, nearest first among equals.
+        sorted: whether a list holds the nearest rows of its class, nearest first. It has all that
+            move, and perhaps more. If those do not fit, it is either full or empty. The solution's
+            `counts` are then the lengths of the lists.
     """
 
     length: int = 0
     weightless: bool = False
     ranked: bool = False
+    sorted: bool = False
 
 
 class Cut(NamedTuple):
@@ -259,6 +263,16 @@ def without_lists(cut: Cut, tied: Float[Array, "queries classes"], listing: List
     return Solution(
         cut, tied, counts, jnp.full(shape, NO_ROW, jnp.int32), jnp.full(shape, jnp.inf, tied.dtype)
     )
+
+
+def with_sorted_lists(solution: Solution) -> Solution:
+    """Sorts the lists of the rows that move, and empties those that were too short for them."""
+    fits = solution.counts <= solution.rows.shape[-1]
+    distances = jnp.where(fits[..., None], solution.distances, jnp.inf)
+    rows = jnp.where(fits[..., None], solution.rows, NO_ROW)
+    distances, rows = lax.sort((distances, rows), num_keys=1, is_stable=False)
+    counts = jnp.where(fits, solution.counts, 0)
+    return solution._replace(counts=counts, rows=rows, distances=distances)
 
 
 def solution_from_leaves(*leaves: Array) -> Solution:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from optlik_jax._src.core.numerics import nan_where, safe_divisor
 from optlik_jax._src.solvers.knapsack import dispatch
-from optlik_jax._src.solvers.knapsack.problem import Cut, Problem
+from optlik_jax._src.solvers.knapsack.problem import Cut, Problem, Solution
 
 
 def budget_for(
@@ -31,15 +31,23 @@ def optimal_values(
     problem: Problem, class_weights: Float[Array, "queries classes"]
 ) -> Float[Array, "queries classes"]:
     """Solves the knapsacks, and returns the share of each class that moves, or 0 if it is empty."""
-    solution = dispatch.solve(problem)
+    return share_that_moves(dispatch.solve(problem), problem.budget, class_weights)
+
+
+def share_that_moves(
+    solution: Solution,
+    budget: Float[Array, "queries classes"],
+    class_weights: Float[Array, "queries classes"],
+) -> Float[Array, "queries classes"]:
+    """Returns the optimal values of a solution, as shares of the classes' weights."""
     cut = solution.cut
-    share = (cut.weight + moved_at_threshold(cut, problem.budget)) / safe_divisor(class_weights)
+    share = (cut.weight + moved_at_threshold(cut, budget)) / safe_divisor(class_weights)
     share -= lax.stop_gradient(jnp.maximum(share - 1, 0))  # Rounding must not take it above 1.
     # Rows that are tied at an infinite threshold are out of reach, and do not move.
     moves_everything = jnp.isinf(cut.threshold) & (solution.tied == 0)
     share = jnp.where(moves_everything, class_weights > 0, share)
     # A skipped query may have any cut. A negative value would put NaN in the gradient of its log.
-    share = jnp.where(problem.budget < 0, 1, share)
+    share = jnp.where(budget < 0, 1, share)
     return nan_where(jnp.isnan(cut.cost), share)
 
 

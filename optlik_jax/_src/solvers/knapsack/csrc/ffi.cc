@@ -16,7 +16,7 @@ struct Call {
   ffi::RemainingArgs arguments;
   ffi::RemainingRets results;
   Threads threads;
-  bool weightless, ranked;
+  bool weightless, ranked, sorted;
 
   ffi::AnyBuffer argument(size_t i) const { return *arguments.get<ffi::AnyBuffer>(i); }
   ffi::AnyBuffer result(size_t i) const { return **results.get<ffi::AnyBuffer>(i); }
@@ -74,7 +74,7 @@ void solve(const Call& call, Form form) {
   Solution<T> solution{
       call.out<T>(0),       call.out<T>(1),       call.out<T>(2), call.out<T>(3),
       call.out<int32_t>(4), call.out<int32_t>(5), call.out<T>(6), call.result(6).dimensions()[2],
-      call.ranked};
+      call.ranked,          call.sorted};
   Kernel<T>::solve(read_problem<T>(call, form), call.in<T>(9), solution, call.threads);
 }
 
@@ -105,9 +105,10 @@ ffi::Error run(const Call& call, std::string_view operation, int64_t option) {
 }
 
 ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
-                  std::string_view operation, int64_t option, bool weightless, bool ranked) {
+                  std::string_view operation, int64_t option, bool weightless, bool ranked,
+                  bool sorted) {
   auto schedule = [&pool](std::function<void()> task) { pool.Schedule(std::move(task)); };
-  Call call{arguments, results, {int(pool.num_threads()), schedule}, weightless, ranked};
+  Call call{arguments, results, {int(pool.num_threads()), schedule}, weightless, ranked, sorted};
   try {
     bool wide = call.argument(0).element_type() == ffi::DataType::F64;
     return wide ? run<double>(call, operation, option) : run<float>(call, operation, option);
@@ -129,10 +130,11 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(optlik_handler, optlik::handle,
                                   .Attr<std::string_view>("operation")
                                   .Attr<int64_t>("option")
                                   .Attr<bool>("weightless")
-                                  .Attr<bool>("ranked"));
+                                  .Attr<bool>("ranked")
+                                  .Attr<bool>("sorted"));
 
 // Changes with the operands, so that Python never calls a library left by another release.
-extern "C" int optlik_interface() { return 1; }
+extern "C" int optlik_interface() { return 2; }
 
 // The instruction sets that this CPU runs, best first.
 extern "C" const char* optlik_instruction_sets() {

@@ -1,7 +1,7 @@
 // The CPU kernel's interface: plain arrays, and no dependency on JAX.
 //
-// For each query and group it solves the fractional knapsack of ../values.py without ever writing the
-// distances to memory. kernel.cc is compiled once for each instruction set.
+// For each query and group it solves the fractional knapsack of ../values.py without ever writing
+// the distances to memory. kernel.cc is compiled once for each instruction set.
 #pragma once
 
 #include <cstdint>
@@ -76,6 +76,9 @@ struct Solution {
   T* distances;
   int64_t list_length;
   bool ranked;  // Whether to list the rows that give most, in that order, and count no others.
+  // Whether each list holds the nearest rows of its group, nearest first. It has all that move, and
+  // perhaps more. If those do not fit, it is either full or empty. `counts` is then its length.
+  bool sorted = false;
 };
 
 template <typename T>

@@ -151,6 +151,18 @@ class Selection {
     for (int64_t i = 0; i < size; ++i) std::tie(std::ignore, distances[i], rows[i]) = movers[i];
   }
 
+  // Keeps the rows that move, nearest first, or none if they are more than `count`.
+  void sort(Cut<T> cut, int64_t count) {
+    std::vector<std::pair<T, int32_t>> movers;
+    for (int64_t i = 0; i < size && int64_t(movers.size()) <= count; ++i) {
+      if (distances[i] <= cut.threshold) movers.emplace_back(distances[i], rows[i]);
+    }
+    if (int64_t(movers.size()) > count) movers.clear();
+    std::sort(movers.begin(), movers.end());
+    size = movers.size();
+    for (int64_t i = 0; i < size; ++i) std::tie(distances[i], rows[i]) = movers[i];
+  }
+
   // Assigning `{}` would keep the capacity.
   void release() {
     distances = std::vector<T>(), weights = std::vector<T>(), rows = std::vector<int32_t>();

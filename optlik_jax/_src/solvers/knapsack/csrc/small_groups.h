@@ -70,7 +70,7 @@ class SmallGroups {
     }
   }
 
-  // Writes one group's cuts, and no lists.
+  // Writes one group's cuts, and its lists if they are sorted ones.
   void solve(int64_t group, Span span, const T* budgets, const Solution<T>& solution) {
     rows_.clear(), weights_.clear();
     for (int64_t slot = span.begin * kBlock; slot < span.end * kBlock; ++slot) {
@@ -94,6 +94,7 @@ class SmallGroups {
         solution.cost[at] = cut.cost[lane], solution.tied[at] = cut.tied[lane];
         solution.counts[at] = 0;
       }
+      if (solution.sorted) write_nearest(distances_.data() + v * stride_, start, lanes, solution);
     }
   }
 
@@ -238,6 +239,49 @@ class SmallGroups {
     return cut;
   }
 
+  // An insertion sort in every lane at once, which keeps as many rows as a list holds.
+  void sort_nearest(const V* distances, int length) {
+    nearest_.assign(length, splat<V>(kInfinity));
+    nearest_rows_.assign(length, Mask{} - 1);
+    V* nearest = nearest_.data();
+    Mask* rows = nearest_rows_.data();
+    for (int i = 0; i < size_; ++i) {
+      V distance = distances[i];
+      Mask row = Mask{} + rows_[i];
+      // From the end, a place takes the entry before it, or the new row, or stays as it is.
+      for (int place = std::min(i, length - 1);; --place) {
+        auto is_nearer = distance < nearest[place];
+        V entry = is_nearer ? distance : nearest[place];
+        Mask entry_row = is_nearer ? row : rows[place];
+        if (place == 0 || !under(distance, nearest[place - 1])) {
+          nearest[place] = entry;
+          rows[place] = entry_row;
+          break;
+        }
+        auto shifts = distance < nearest[place - 1];
+        nearest[place] = shifts ? nearest[place - 1] : entry;
+        rows[place] = shifts ? rows[place - 1] : entry_row;
+      }
+    }
+  }
+
+  // Writes the lists of the queries in some lanes. `start` is the first one's place in a solution.
+  void write_nearest(const V* distances, int64_t start, int lanes, const Solution<T>& solution) {
+    int length = int(solution.list_length);
+    sort_nearest(distances, length);
+    for (int lane = 0; lane < lanes; ++lane) {
+      int64_t at = start + lane * problem_.layout.num_groups;
+      int32_t count = 0;
+      for (int place = 0; place < length; ++place) {
+        int32_t row = int32_t(nearest_rows_[place][lane]);
+        solution.rows[at * length + place] = row;
+        solution.distances[at * length + place] = nearest_[place][lane];
+        count += row >= 0;
+      }
+      solution.counts[at] = count;
+    }
+  }
+
   const Problem<T>& problem_;
   int64_t width_;
   const T* centre_;
@@ -245,6 +289,8 @@ class SmallGroups {
   int count_, vectors_, size_ = 0, stride_ = 0;
   std::vector<V> x_, norms_, distances_;  // [vectors, width], [vectors] and [vectors, rows].
   std::vector<Mask> left_out_;
+  std::vector<V> nearest_;
+  std::vector<Mask> nearest_rows_;
   std::vector<T> tile_, weights_;
   std::vector<int32_t> rows_;
 };

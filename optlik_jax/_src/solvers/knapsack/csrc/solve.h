@@ -81,9 +81,10 @@ class Solver {
   }
 
  private:
-  // Derivatives find rows again by their exact distances, so lists never come from a product.
+  // Derivatives find rows again by their exact distances, so their lists never come from a product.
   bool is_small(Span span) const {
-    return solution_.list_length == 0 && SmallGroups<T>::suits(problem_, span);
+    return (solution_.list_length == 0 || solution_.sorted) &&
+           SmallGroups<T>::suits(problem_, span);
   }
 
   bool is_skipped(int64_t query) const {
@@ -130,6 +131,7 @@ class Solver {
         Cut<T> cut = selection.finish(worker.scratch);
         largest = std::max(largest, selection.size);
         if (solution_.ranked) selection.rank(cut, solution_.list_length);
+        if (solution_.sorted) selection.sort(cut, solution_.list_length);
         write(chosen[i] * groups_ + group, cut, &selection);
       }
       most = std::clamp<int64_t>(Worker<T>::kMostCandidates / (2 * largest), 1, kBatch);

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int, PyTree
@@ -12,7 +13,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric
 from optlik_jax._src.metrics.base import ScaledMetric
-from optlik_jax._src.tuning.descent import Update
+from optlik_jax._src.tuning.trainable import Params
 
 # What a family of coordinates pays for moving together, beside 1 for one that moves alone.
 _FAMILY_COST = 0.05
@@ -34,7 +35,7 @@ class Penalties(NamedTuple):
         return Partial(_smoothed_log_loss, self.label_smoothing / num_rows)
 
     def on_updates(self, num_rows: float, families: tuple[int, ...] | None) -> Partial:
-        """Returns the penalty, as a function of the starting method and an update.
+        """Returns the penalty, as a function of the method and the parameters.
 
         Args:
             num_rows: about how many independent rows there are.
@@ -50,10 +51,8 @@ class Penalties(NamedTuple):
 def _smoothed_log_loss(
     smoothing: Float[Array, ""], logits: Float[Array, "rows classes"], labels: Int[Array, " rows"]
 ) -> Float[Array, " rows"]:
-    num_classes = logits.shape[1]
-    one_hot = jax.nn.one_hot(labels, num_classes, dtype=logits.dtype)
-    targets = (1 - smoothing) * one_hot + smoothing / num_classes
-    return -(targets * jax.nn.log_softmax(logits)).sum(1)
+    one_hot = jax.nn.one_hot(labels, logits.shape[1], dtype=logits.dtype)
+    return optax.softmax_cross_entropy(logits, optax.smooth_labels(one_hot, smoothing))
 
 
 def _penalty(
@@ -61,7 +60,7 @@ def _penalty(
     on_radii: Float[Array, ""],
     members: Bool[Array, "families scales"] | None,
     method: Method,
-    update: Update,
+    update: Params,
 ) -> Float[Array, ""]:
     total = on_radii * jnp.square(update.get("class_radius", 0.0)).sum()
     if "metric" not in update:

@@ -1,0 +1,66 @@
+"""An objective in fixed batches, whose distances are measured once for all the radii."""
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.types import AnyArray
+from optlik_jax._src.inference.bayes import tempered_logits
+from optlik_jax._src.inference.classifier import PreparedClassifier
+from optlik_jax._src.tuning.likelihoods import Likelihoods, radius_or_none
+from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
+
+
+class Evaluation(Likelihoods):
+    """Evaluates classifiers that differ from `clf` in their radii, temperature and prior alone.
+
+    Attributes:
+        objective: the rows and their loss.
+    """
+
+    def __init__(
+        self, clf: PreparedClassifier, objective: Objective, length: int | None = None
+    ) -> None:
+        self.objective = objective
+        self._parts = objective.split(np.arange(len(objective)))
+        super().__init__(clf, [objective.minibatch(part) for part in self._parts], length)
+
+    def log_likelihoods(
+        self, radii: Float[np.ndarray, " radii *classes"] | None = None
+    ) -> Float[np.ndarray, "radii rows classes"]:
+        """Returns every row's log-likelihoods at each radius. The default is that of `clf`."""
+        indices = range(len(self.batches))
+        if radii is None:
+            return self._join([self.at(radius_or_none(self.clf), i) for i in indices])[None]
+        tables = [self.at_radii(radii, index).swapaxes(0, 1) for index in indices]
+        return self._join(tables).swapaxes(0, 1)
+
+    def losses(self, clf: PreparedClassifier) -> Float[np.ndarray, " rows"]:
+        """Returns each row's loss times its weight."""
+        radius = radius_or_none(clf)
+        loss = self.objective.loss
+        by_batch = [
+            _losses(loss, self.at(radius, index), clf.prior, clf.temperature, batch.labels)
+            for index, batch in enumerate(self.batches)
+        ]
+        return self._join(by_batch).astype(np.float64) * self.objective.rows.weights
+
+    def _join(self, by_batch: list[Array] | list[np.ndarray]) -> np.ndarray:
+        """Drops the batches' padding, and puts their rows back in the objective's order."""
+        first = by_batch[0]
+        joined = np.empty((len(self.objective), *first.shape[1:]), first.dtype)
+        for part, results in zip(self._parts, by_batch, strict=True):
+            joined[part] = np.asarray(results)[: len(part)]
+        return joined
+
+
+@jit_with_promotion()
+def _losses(
+    loss: Loss,
+    log_likelihoods: Float[Array, "rows classes"],
+    prior: Float[Array, " classes"],
+    temperature: Float[Array, ""],
+    labels: Int[AnyArray, " rows"],
+) -> Float[Array, " rows"]:
+    return row_losses(loss, tempered_logits(log_likelihoods, prior, temperature), labels)

@@ -1,0 +1,208 @@
+"""The log-likelihoods of held-out rows at any radius, from distances that are sorted once.
+
+While the metric stays the same, so do the distances. For a Wasserstein method, each batch keeps
+sorted lists of every class's nearest samples, and is measured again only for a radius that they do
+not reach. Other methods are measured at every radius.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int, PyTree
+
+from optlik_jax._src.core.numerics import safe_log
+from optlik_jax._src.core.pytree import replace
+from optlik_jax._src.core.types import AnyArray
+from optlik_jax._src.data.arrays import SampleArrays
+from optlik_jax._src.inference.classifier import PreparedClassifier
+from optlik_jax._src.methods.base import Batch, Method
+from optlik_jax._src.methods.parameters import has_radius, radius_of, with_radius
+from optlik_jax._src.methods.wasserstein import Wasserstein
+from optlik_jax._src.runtime.compiling import Effort, effort_for, jitted
+from optlik_jax._src.runtime.model import call_method
+from optlik_jax._src.solvers.knapsack import sorted_lists
+from optlik_jax._src.solvers.knapsack.sorted_lists import SortedLists
+from optlik_jax._src.tuning.held_out import Minibatch
+
+# Lists have one of these lengths, so that similar data shares compiled programs. Longer ones would
+# cost more to sort than they save.
+_LENGTHS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+# All the lists together hold at most this many bytes. One batch is copied once while it is made.
+_MAX_BYTES = 640 * 2**20
+# A method with no lists measures the distances once for this many radii, as in the paper's grid.
+_RADII_AT_ONCE = 27
+# The code around the solver visits each sample's point, and each row and class, about this often.
+_VISITS = 16
+
+
+class SortedBatch(NamedTuple):
+    """A `Minibatch` whose distances have been sorted."""
+
+    lists: SortedLists
+    labels: Int[Array, " rows"]
+    weights: Float[Array, " rows"]
+
+    def log_likelihoods(self, clf: PreparedClassifier) -> Float[Array, "rows classes"]:
+        """Looks the rows up at the classifier's radius, inside a trace."""
+        return _look_up(self.lists, radius_of(clf.method))
+
+
+class Likelihoods:
+    """Gives the log-likelihoods of some batches at any radius.
+
+    Attributes:
+        clf: the classifier, whose own radius is not used.
+        batches: the batches, which all have one size.
+        length: the length of new lists, or 0 if there are none.
+    """
+
+    def __init__(
+        self, clf: PreparedClassifier, batches: Sequence[Minibatch], length: int | None = None
+    ) -> None:
+        """Lists get about this length, or by default the longest that is of use and fits."""
+        self.clf = clf
+        self.batches = batches
+        weights = np.asarray(clf.samples.weights)
+        labels = np.asarray(clf.samples.labels)[weights > 0]
+        self._class_sizes = np.bincount(labels, minlength=clf.samples.num_classes)
+        counts = [batch.sample_counts for batch in batches if batch.sample_counts is not None]
+        has_repeats = any(count.max() > 1 for count in counts)
+        self._has_equal_weights = bool(np.ptp(weights[weights > 0]) == 0) and not has_repeats
+
+        self._lengths = self._lengths_that_fit() if isinstance(clf.method, Wasserstein) else []
+        self.length = 0 if length == 0 else self._length_for(length or _LENGTHS[-1])
+        self._sorted: list[SortedBatch | None] = [None] * len(batches)
+        self._reach = np.zeros((len(batches), clf.samples.num_classes))
+
+    def at(self, radius: AnyArray | None, index: int) -> Float[Array, "rows classes"]:
+        """Returns one batch's log-likelihoods. The radius is None for a method that has none."""
+        if radius is None or not self.length:
+            clf = _at_radius(self.clf, radius)
+            batch = self.batches[index]
+            return jitted(Minibatch.log_likelihoods, effort_on(clf, batch))(batch, clf)
+        if (batch := self._sorted[index]) is not None and self._reaches(radius, index):
+            return jitted(_look_up, effort_on(self.clf, batch))(batch.lists, radius)
+        return self._sort(radius, index)
+
+    def at_radii(
+        self, radii: Float[np.ndarray, " radii *classes"], index: int
+    ) -> Float[np.ndarray, "radii rows classes"]:
+        """Returns one batch's log-likelihoods at each of some radii."""
+        if not self.length:
+            return np.asarray(jitted(_at_radii, Effort.FULL)(self.clf, self.batches[index], radii))
+        # The largest goes first, since its lists may serve all the others.
+        order = np.argsort(-radii.reshape(len(radii), -1).max(1), kind="stable")
+        tables = [self.at(radius, index) for radius in radii[order]]
+        return np.stack(tables)[np.argsort(order)]
+
+    def count_moving_rows(self, radius: AnyArray) -> int:
+        """Estimates the most samples of a class that move to any row."""
+        return max(self._count_rows(self.at(radius, i), i) for i in range(len(self.batches)))
+
+    def reaches(self, radius: AnyArray) -> bool:
+        """Returns whether the lists of every batch are exact at a radius."""
+        return all(self._reaches(radius, index) for index in range(len(self.batches)))
+
+    def sorted_batches(self, radius: AnyArray) -> list[SortedBatch] | None:
+        """Returns the batches with lists that reach a radius, or None if those would not fit."""
+        for index in range(len(self.batches)):
+            while self.length and not self._reaches(radius, index):
+                moving = self._count_rows(self._sort(radius, index), index)
+                if not self._reaches(radius, index):
+                    self._lengthen(max(moving, self.length + 1))
+        return [batch for batch in self._sorted if batch is not None] if self.length else None
+
+    def _sort(self, radius: AnyArray, index: int) -> Float[Array, "rows classes"]:
+        """Measures a batch, keeps its lists, and returns its log-likelihoods."""
+        self._sorted[index] = None  # The old lists go before the new ones come.
+        clf = _at_radius(self.clf, radius)
+        batch = self.batches[index]
+        sort = jitted(_sort, effort_on(clf, batch, self.length), "length", "has_equal_weights")
+        table, self._sorted[index], reach = sort(clf, batch, self.length, self._has_equal_weights)
+        self._reach[index] = reach
+        return table
+
+    def _reaches(self, radius: AnyArray, index: int) -> bool:
+        reach = self._reach[index]
+        return bool(np.all((np.asarray(radius) < reach) | np.isinf(reach)))
+
+    def _count_rows(self, log_likelihoods: Float[Array, "rows classes"], index: int) -> int:
+        """A likelihood is the share of its class that moves. One more row moves in part."""
+        shares = np.exp(np.asarray(log_likelihoods)[self.batches[index].queries.wanted])
+        return int(np.nan_to_num(shares * self._class_sizes).max()) + 1
+
+    def _lengthen(self, num_rows: int) -> None:
+        """Has new lists hold this many rows, or gives lists up if they cannot."""
+        length = self._length_for(num_rows)
+        is_longer = length > self.length and length >= min(num_rows, self._class_sizes.max())
+        self.length = length if is_longer else 0
+        if not self.length:
+            self._sorted = [None] * len(self.batches)
+
+    def _length_for(self, num_rows: int) -> int:
+        """Returns the least length for this many rows, or else the greatest that fits, or 0."""
+        # A list with a spare place shows that it holds its whole class.
+        needed = min(num_rows, self._class_sizes.max() + 1)
+        return next((n for n in self._lengths if n >= needed), max(self._lengths, default=0))
+
+    def _lengths_that_fit(self) -> list[int]:
+        num_lists = (len(self.batches) + 1) * len(self.batches[0].labels) * len(self._class_sizes)
+        num_numbers = _MAX_BYTES // self.batches[0].queries.x.dtype.itemsize // num_lists
+        num_sums = 1 if self._has_equal_weights else 2
+        # Beside its sums, a list has its class's weight and its reach.
+        return [length for length in _LENGTHS if num_sums * length + 2 <= num_numbers]
+
+
+def radius_or_none(clf: PreparedClassifier) -> Float[Array, "*classes"] | None:
+    """Returns the radius of a classifier, as `Likelihoods.at` takes it."""
+    return radius_of(clf.method) if has_radius(clf.method) else None
+
+
+def effort_on(clf: PreparedClassifier, batch: Minibatch | SortedBatch, length: int = 0) -> Effort:
+    """Chooses the compiler's effort for a call on a batch, which may make lists of some length."""
+    elements = max(_VISITS, length) * len(batch.labels) * clf.samples.num_classes
+    if isinstance(batch, Minibatch):
+        points = clf.samples.points
+        # Points that stand in go to the kernel unchecked.
+        elements += points.size if batch.sample_points is None else 4 * len(points)
+    return effort_for(clf, elements)
+
+
+def _at_radius(clf: PreparedClassifier, radius: AnyArray | None) -> PreparedClassifier:
+    return clf if radius is None else replace(clf, method=with_radius(clf.method, radius))
+
+
+def _look_up(lists: SortedLists, radius: Float[Array, "*#classes"]) -> Float[Array, "rows classes"]:
+    return safe_log(sorted_lists.optimal_values(lists, radius.astype(lists.costs.dtype)))
+
+
+def _sort(
+    clf: PreparedClassifier, batch: Minibatch, length: int, has_equal_weights: bool
+) -> tuple[Float[Array, "rows classes"], SortedBatch, Float[Array, " classes"]]:
+    """Returns a batch's log-likelihoods, its lists, and the radii that all of those reach."""
+    sort_once = functools.partial(
+        Wasserstein.sort_once, length=length, has_equal_weights=has_equal_weights
+    )
+    likelihoods, lists = call_method(batch.view_of(clf), sort_once, batch.queries)
+    return (
+        safe_log(likelihoods),
+        SortedBatch(lists, batch.labels, batch.weights),
+        lists.reach.min(0),
+    )
+
+
+def _at_radii(
+    clf: PreparedClassifier, batch: Minibatch, radii: Float[Array, " radii *classes"]
+) -> Float[Array, "radii rows classes"]:
+    def at_every_radius(
+        method: Method, samples: SampleArrays, state: PyTree, queries: Batch
+    ) -> Array:
+        def at_radius(radius: Array) -> Array:
+            return with_radius(method, radius).log_likelihood(samples, state, queries)
+
+        return lax.map(at_radius, radii, batch_size=min(_RADII_AT_ONCE, len(radii)))
+
+    return call_method(batch.view_of(clf), at_every_radius, batch.queries)
