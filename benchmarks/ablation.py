@@ -9,9 +9,9 @@ from tables import TABLES, table_splits
 from timing import header, row
 from tqdm import tqdm
 
+from optlik_jax._src.fitting.penalties import Penalties
 from optlik_jax._src.fitting.reading import read_samples
 from optlik_jax._src.fitting.tables import directions
-from optlik_jax._src.fitting.penalties import Penalties
 from optlik_jax._src.fitting.tables.recipe import Recipe
 
 

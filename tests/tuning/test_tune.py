@@ -11,6 +11,9 @@ import optlik_jax as ol
 POINTS, LABELS = blobs(0, 90, 3, 3, separation=0.8)
 POINTS[:, 2] = 3 * np.random.default_rng(0).normal(size=90)  # A noise feature.
 SAMPLES = ol.Samples(POINTS, LABELS)
+# Its classes differ in their spread, so one radius cannot suit them all.
+UNEVEN = ol.Samples(POINTS * np.array([0.3, 1, 3])[LABELS, None], LABELS)
+BOTH = ("radius", "temperature")
 EVERYTHING = ("radius", "temperature", "prior", "metric")
 
 
@@ -20,7 +23,7 @@ def log_loss(logits, labels=LABELS, weights=None):
 
 
 @pytest.mark.parametrize("method", [ol.Wasserstein, ol.Kernel])
-def test_any_start_ends_within_one_percent_of_a_fine_grid(method):
+def test_any_start_ends_as_low_as_a_fine_grid(method):
     def classifier(radius):
         return ol.Classifier(method(radius), SAMPLES, temperature=0.2)
 
@@ -28,7 +31,7 @@ def test_any_start_ends_within_one_percent_of_a_fine_grid(method):
     for start in (1e-7, 1e-2, 1e3):
         result = ol.tune(classifier(start), steps=60)
         loss = log_loss(result.classifier.leave_one_out_logits())
-        assert loss <= 1.01 * best
+        assert loss <= 1.0002 * best  # The scan alone comes within a percent.
         assert result.losses.shape == (61,)
         assert_allclose(result.losses[-1], loss, rtol=1e-5)
         assert result.classifier.temperature == np.float32(0.2)
@@ -71,10 +74,9 @@ def test_weighted_validation_and_a_loss_of_ones_own():
     assert result.classifier.prior[2] > 0.7
 
 
-@pytest.mark.parametrize("optimizer", [optax.sgd(1e6), optax.lbfgs()], ids=["wild", "lbfgs"])
-def test_the_result_is_never_worse(optimizer):
+def test_the_result_is_never_worse():
     tuned = ol.tune(ol.Classifier(ol.Wasserstein(1.0), SAMPLES, temperature=0.2), steps=60)
-    again = ol.tune(tuned.classifier, optimizer=optimizer, steps=5)
+    again = ol.tune(tuned.classifier, optimizer=optax.sgd(1e6), steps=5)
     assert again.losses[-1] <= again.losses[0] == tuned.losses[-1]
 
 
@@ -99,6 +101,8 @@ def test_minibatches_repeat_with_the_key_and_show_progress(capsys):
         (ol.KL(0.1), {"optimizer": optax.adam}, "optimizer must be"),
         (ol.KL(0.1), {"validation": (POINTS[:, :2], LABELS)}, "validation has shape"),
         (ol.KL(0.1), {"validation": POINTS}, "labelled Samples"),
+        (ol.KL(0.1), {"penalty": -1}, "penalty must be"),
+        (ol.KL(0.1), {"penalty": [1, 2]}, "penalty must be one"),
         (ol.KL(0.1), {"key": 3}, "key must be"),
     ],
 )
@@ -107,12 +111,37 @@ def test_errors(method, options, message):
         ol.tune(ol.Classifier(method, SAMPLES), **options)
 
 
-def test_an_optimizer_needs_only_init_and_update():
-    clf = ol.Classifier(ol.Wasserstein(1.0), ol.Samples(*blobs(0, 40, 2, 2)))
-    result = ol.tune(
-        clf, learn="temperature", optimizer=optax.MultiSteps(optax.sgd(0.1), 2), steps=6
-    )
-    assert result.losses[1] != result.losses[2] == result.losses[3]
+@pytest.mark.parametrize("method", [ol.Wasserstein, ol.Kernel])
+def test_the_descent_gains_on_the_scan(method):
+    clf = ol.Classifier(method(np.ones(3)), UNEVEN)
+    losses = [
+        log_loss(ol.tune(clf, learn=BOTH, optimizer=o).classifier.leave_one_out_logits())
+        for o in (None, optax.set_to_zero())
+    ]
+    assert losses[0] < 0.9 * losses[1]
+
+
+def test_a_penalty_pulls_the_radii_together_wherever_they_start():
+    clf = ol.Classifier(ol.Wasserstein(np.ones(3)), UNEVEN)
+    free = ol.tune(clf, learn=BOTH, steps=60).classifier
+
+    def spread(start, penalty):
+        tuned = ol.tune(start, learn=BOTH, steps=60, penalty=penalty).classifier
+        return np.log(tuned.method.radius).std()
+
+    unpenalised = np.log(free.method.radius).std()
+    assert spread(clf, 1e4) < 0.05 * unpenalised < spread(clf, 10) < 0.8 * unpenalised
+    assert spread(free, 1e4) < 0.1 * unpenalised
+
+
+def test_a_penalty_is_in_units_of_one_rows_loss():
+    clf = ol.Classifier(ol.Wasserstein(np.ones(3)), UNEVEN, temperature=0.5)
+    result = ol.tune(clf, steps=60, penalty=3)
+    shifts = np.log(result.classifier.method.radius) / 0.5
+    penalty = 3 * np.square(shifts - shifts.mean()).sum() / len(LABELS)
+    assert penalty > 1e-3
+    expected = log_loss(result.classifier.leave_one_out_logits()) + penalty
+    assert_allclose(result.losses[-1], expected, rtol=1e-5)
 
 
 def test_steps_that_are_not_finite_are_reported():

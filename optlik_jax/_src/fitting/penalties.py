@@ -27,6 +27,8 @@ class Penalties(NamedTuple):
 
     scales: float = 3.0
     radii: float = 5.0
+    # On a change of all the radii together.
+    shared_radius: float = 0.0
     # Keeps the temperature from falling to 0 when the classes separate.
     label_smoothing: float = 1.0
 
@@ -45,7 +47,7 @@ class Penalties(NamedTuple):
         if families is not None:
             sizes = [size for size in families if size]
             members = np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
-        return Partial(_penalty, self.scales / num_rows, self.radii / num_rows, members)
+        return Partial(_penalty, Penalties(*(strength / num_rows for strength in self)), members)
 
 
 def _smoothed_log_loss(
@@ -56,20 +58,20 @@ def _smoothed_log_loss(
 
 
 def _penalty(
-    on_metric: Float[Array, ""],
-    on_radii: Float[Array, ""],
+    strengths: Penalties,
     members: Bool[Array, "families scales"] | None,
     method: Method,
     update: Params,
 ) -> Float[Array, ""]:
-    total = on_radii * jnp.square(update.get("class_radius", 0.0)).sum()
+    total = strengths.radii * jnp.square(update.get("class_radius", 0.0)).sum()
+    total += strengths.shared_radius * jnp.square(update.get("radius", 0.0))
     if "metric" not in update:
         return total
     if members is not None:
-        return total + on_metric * _of_scales_in_families(update["metric"], members)
+        return total + strengths.scales * _of_scales_in_families(update["metric"], members)
     if isinstance(chosen_metric(method), ScaledMetric):
-        return total + on_metric * _of_scales(update["metric"])
-    return total + on_metric * _sum_of_squares(update["metric"])
+        return total + strengths.scales * _of_scales(update["metric"])
+    return total + strengths.scales * _sum_of_squares(update["metric"])
 
 
 def _of_scales(log_factors: Float[Array, " scales"]) -> Float[Array, ""]:

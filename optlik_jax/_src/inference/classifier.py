@@ -333,7 +333,7 @@ def _leave_one_out_logits(
 ) -> Float[Array, "*batch classes"]:
     clf, rows = vary_together((clf, rows))
     num_rows = (clf.samples.blocks.slots >= 0).sum()  # type: ignore[union-attr]
-    is_valid = (rows >= 0) & (rows < num_rows)
+    is_valid = jnp.logical_and(rows >= 0, rows < num_rows)
     left_out = jnp.where(is_valid, rows, 0).astype(jnp.int32).ravel()
     logits = batch_logits(clf, Batch(samples_as_queries(clf)[left_out], left_out))
     return nan_unless(is_valid[..., None], logits.reshape(*rows.shape, clf.samples.num_classes))

@@ -7,8 +7,8 @@ device never waits for the host to decide anything.
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,28 +18,23 @@ from jax import Array
 from jaxtyping import Float, Int
 from tqdm import tqdm
 
+from optlik_jax._src.core.checks import to_device
 from optlik_jax._src.core.placement import placed_like
-from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.inference.bayes import tempered_logits
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, radius_of
-from optlik_jax._src.runtime.compiling import jitted
+from optlik_jax._src.runtime.compiling import effort_for, jitted
 from optlik_jax._src.tuning.evaluation import Evaluation
 from optlik_jax._src.tuning.held_out import Minibatch
 from optlik_jax._src.tuning.likelihoods import SortedBatch, effort_on
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
 from optlik_jax._src.tuning.optimizers import Optimizer, Variables
+from optlik_jax._src.tuning.penalty import Penalty
 from optlik_jax._src.tuning.scan import Start
 from optlik_jax._src.tuning.trainable import Params, build, keeps_preparation
 
-# Takes the method as the parameters have changed it, and those parameters. Like a `Loss`, it is a
-# `jax.tree_util.Partial`.
-Penalty: TypeAlias = Callable[[Method, Params], Float[Array, ""]]
-
-# Lists are made to reach this multiple of the radius. A scan leaves it about that near its best.
-HEADROOM = 1.5
 # A progress bar shows the loss from this many steps ago, so that the device still has work queued.
 _BAR_LAG = 8
 
@@ -95,28 +90,41 @@ class Descent:
     rng: np.random.Generator
     bar: tqdm
 
-    def run(self, start: Start) -> Outcome:
-        """Descends from a start, and measures the distances again in every step."""
-        batches = self.objective.minibatches(self.rng)
-        return self._finish(start, *self._take_steps(start, batches, self.objective.is_one_batch))
+    def run(self, start: Start, evaluation: Evaluation | None = None) -> Outcome:
+        """Descends from a start.
 
-    def run_on_lists(self, start: Start, evaluation: Evaluation) -> Outcome:
-        """Descends on an evaluation's rows, from distances that are sorted once.
+        Args:
+            start: where the parameters are 0.
+            evaluation: if it keeps sorted lists, the steps read those, and so see only its rows.
+                Otherwise every step measures the distances of its rows again.
+        """
+        result = None
+        if evaluation is not None and evaluation.length:
+            result = self._take_steps_on_lists(start, evaluation)
+        if result is None:
+            batches = self.objective.minibatches(self.rng)
+            result = self._take_steps(start, batches, self.objective.is_one_batch)
+        return self._finish(start, *result)
+
+    def _take_steps_on_lists(
+        self, start: Start, evaluation: Evaluation
+    ) -> tuple[_Progress, list[Array]] | None:
+        """Returns None if lists that are long enough do not fit in memory.
 
         No step checks that the lists reach its radius, since a branch would make the device wait.
-        If they turn out not to have, the descent starts again with longer lists, or with none.
+        If they turn out not to have, the descent starts again with longer ones.
         """
-        radius = HEADROOM * np.asarray(radius_of(start.clf.method))
+        radius = np.asarray(radius_of(start.clf.method))
         while (batches := evaluation.sorted_batches(radius)) is not None:
             epochs = _shuffled_epochs(batches, self.rng)
             progress, losses = self._take_steps(start, epochs, len(batches) == 1)
             largest = np.asarray(progress.largest_radius)
             if evaluation.reaches(largest):
-                return self._finish(start, progress, losses)
+                return progress, losses
             del batches, epochs  # The old lists go before longer ones come.
-            radius = HEADROOM * (largest if radius.ndim else largest[0])
+            radius = largest if radius.ndim else largest[0]
             self.bar.update(-self.steps)
-        return self.run(start)
+        return None
 
     def _take_steps(
         self, start: Start, batches: Iterator[Minibatch | SortedBatch], is_one_batch: bool
@@ -128,15 +136,15 @@ class Descent:
             variables=self.optimizer.variables(self.params),
             state=self.state,
             best=self.params,
-            least_loss=np.asarray(np.inf, dtype),
-            largest_radius=np.zeros(clf.prior.shape, dtype),
-            num_skipped=np.int32(0),
+            least_loss=to_device(np.asarray(np.inf, dtype)),
+            largest_radius=to_device(np.zeros(clf.prior.shape, dtype)),
+            num_skipped=to_device(np.zeros((), np.int32)),
         )
         fixed = (clf, start.centre, self.objective.loss, self.penalty)
         progress, fixed = placed_like(clf.samples.points, jax.device_put((progress, fixed)))
 
         def step(progress: _Progress, batch: Minibatch | SortedBatch) -> tuple[_Progress, Array]:
-            compiled = jitted(_step, effort_on(clf, batch), "optimizer")
+            compiled = jitted(_step, effort_on(clf, batch, self.steps), "optimizer")
             return compiled(progress, batch, *fixed, self.optimizer)
 
         losses = []
@@ -165,7 +173,8 @@ class Descent:
                 RuntimeWarning,
                 stacklevel=5,
             )
-        method, prior, temperature = _learned_parts(start.clf, start.centre, progress.best)
+        compiled = jitted(_learned_parts, effort_for(start.clf, len(start.centre)))
+        method, prior, temperature = compiled(start.clf, start.centre, progress.best)
         clf = replace(start.clf, method=method, prior=prior, temperature=temperature)
         if "metric" in self.params and not keeps_preparation(chosen_metric(method)):
             clf = replace(clf, preparation=None)
@@ -177,7 +186,6 @@ def _shuffled_epochs(batches: list[SortedBatch], rng: np.random.Generator) -> It
         yield from (batches[index] for index in rng.permutation(len(batches)))
 
 
-@jit_with_promotion()
 def _learned_parts(
     start: PreparedClassifier, centre: Float[Array, " classes"], params: Params
 ) -> tuple[Method, Float[Array, " classes"], Float[Array, ""]]:

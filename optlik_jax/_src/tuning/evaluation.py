@@ -4,10 +4,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from optlik_jax._src.core.promotion import jit_with_promotion
-from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.inference.bayes import tempered_logits
 from optlik_jax._src.inference.classifier import PreparedClassifier
+from optlik_jax._src.runtime.compiling import effort_for, jitted
 from optlik_jax._src.tuning.likelihoods import Likelihoods, radius_or_none
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
 
@@ -40,8 +39,9 @@ class Evaluation(Likelihoods):
         """Returns each row's loss times its weight."""
         radius = radius_or_none(clf)
         loss = self.objective.loss
+        compiled = jitted(_losses, effort_for(clf, len(self.objective) * len(clf.prior)))
         by_batch = [
-            _losses(loss, self.at(radius, index), clf.prior, clf.temperature, batch.labels)
+            compiled(loss, self.at(radius, index), clf.prior, clf.temperature, batch.labels)
             for index, batch in enumerate(self.batches)
         ]
         return self._join(by_batch).astype(np.float64) * self.objective.rows.weights
@@ -55,12 +55,11 @@ class Evaluation(Likelihoods):
         return joined
 
 
-@jit_with_promotion()
 def _losses(
     loss: Loss,
     log_likelihoods: Float[Array, "rows classes"],
     prior: Float[Array, " classes"],
     temperature: Float[Array, ""],
-    labels: Int[AnyArray, " rows"],
+    labels: Int[Array, " rows"],
 ) -> Float[Array, " rows"]:
     return row_losses(loss, tempered_logits(log_likelihoods, prior, temperature), labels)

@@ -55,8 +55,8 @@ class Minibatch(NamedTuple):
     """
 
     queries: Batch
-    labels: Int[AnyArray, " rows"]
-    weights: Float[AnyArray, " rows"]
+    labels: Int[Array, " rows"]
+    weights: Float[Array, " rows"]
     sample_counts: Num[AnyArray, " samples"] | Bool[AnyArray, " samples"] | None = None
     sample_points: Float[Array, "samples features"] | None = None
 
@@ -67,7 +67,10 @@ class Minibatch(NamedTuple):
         padded = rows.take(np.resize(np.arange(num_rows), size))
         wanted = np.arange(size) < num_rows
         weights = (padded.weights * wanted / num_rows).astype(rows.x.dtype)
-        return cls(Batch(padded.x, padded.positions, wanted), padded.labels, weights)
+        x, left_out, wanted, labels, weights = jax.device_put(
+            (padded.x, padded.positions, wanted, padded.labels, weights)
+        )
+        return cls(Batch(x, left_out, wanted), labels, weights)
 
     def seeing(
         self, sample_counts: Num[np.ndarray, " samples"] | Bool[np.ndarray, " samples"]

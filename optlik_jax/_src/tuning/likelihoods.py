@@ -29,13 +29,19 @@ from optlik_jax._src.tuning.held_out import Minibatch
 
 # Lists have one of these lengths, so that similar data shares compiled programs. Longer ones would
 # cost more to sort than they save.
-_LENGTHS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+_LENGTHS = (4, 8, 12, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 192, 256, 384, 512)
 # All the lists together hold at most this many bytes. One batch is copied once while it is made.
 _MAX_BYTES = 640 * 2**20
+# A descent seldom takes a radius beyond this multiple of where a scan left it. Lists are made for
+# that, and are kept if they reach the smaller multiple, since a few rows need much longer ones.
+_HEADROOM = 1.5
+_LEAST_HEADROOM = 1.1
 # A method with no lists measures the distances once for this many radii, as in the paper's grid.
 _RADII_AT_ONCE = 27
-# The code around the solver visits each sample's point, and each row and class, about this often.
-_VISITS = 16
+# These put a call's work in the units of `effort_for`. They were timed on a CPU, with 77 classes.
+_VISITS_PER_LOGIT = 16
+_VISITS_PER_ENTRY = 4
+_LOOKUPS_PER_ELEMENT = 6
 
 
 class SortedBatch(NamedTuple):
@@ -83,8 +89,9 @@ class Likelihoods:
             clf = _at_radius(self.clf, radius)
             batch = self.batches[index]
             return jitted(Minibatch.log_likelihoods, effort_on(clf, batch))(batch, clf)
-        if (batch := self._sorted[index]) is not None and self._reaches(radius, index):
-            return jitted(_look_up, effort_on(self.clf, batch))(batch.lists, radius)
+        if (kept := self._sorted[index]) is not None and self._reaches(radius, index):
+            effort = effort_on(self.clf, kept, num_calls=_RADII_AT_ONCE * len(self.batches))
+            return jitted(_look_up, effort)(kept.lists, radius)
         return self._sort(radius, index)
 
     def at_radii(
@@ -98,21 +105,26 @@ class Likelihoods:
         tables = [self.at(radius, index) for radius in radii[order]]
         return np.stack(tables)[np.argsort(order)]
 
-    def count_moving_rows(self, radius: AnyArray) -> int:
-        """Estimates the most samples of a class that move to any row."""
-        return max(self._count_rows(self.at(radius, i), i) for i in range(len(self.batches)))
+    def length_needed(self, radius: Float[np.ndarray, "*classes"]) -> int:
+        """Estimates how long lists have to be, for a descent that starts at a radius."""
+        indices = range(len(self.batches))
+        return max(self._count_rows(self.at(_HEADROOM * radius, i), i) for i in indices)
+
+    def holds(self, num_rows: int) -> bool:
+        """Returns whether new lists hold this many rows of a class, or else the whole class."""
+        return self.length >= min(num_rows, self._class_sizes.max() + 1)
 
     def reaches(self, radius: AnyArray) -> bool:
         """Returns whether the lists of every batch are exact at a radius."""
         return all(self._reaches(radius, index) for index in range(len(self.batches)))
 
-    def sorted_batches(self, radius: AnyArray) -> list[SortedBatch] | None:
-        """Returns the batches with lists that reach a radius, or None if those would not fit."""
+    def sorted_batches(self, radius: Float[np.ndarray, "*classes"]) -> list[SortedBatch] | None:
+        """Returns the batches with lists that reach past a radius, or None if those do not fit."""
         for index in range(len(self.batches)):
-            while self.length and not self._reaches(radius, index):
-                moving = self._count_rows(self._sort(radius, index), index)
-                if not self._reaches(radius, index):
-                    self._lengthen(max(moving, self.length + 1))
+            while self.length and not self._reaches(_LEAST_HEADROOM * radius, index):
+                table = self._sort(_HEADROOM * radius, index)
+                if not self._reaches(_LEAST_HEADROOM * radius, index):
+                    self._lengthen(max(self._count_rows(table, index), self.length + 1))
         return [batch for batch in self._sorted if batch is not None] if self.length else None
 
     def _sort(self, radius: AnyArray, index: int) -> Float[Array, "rows classes"]:
@@ -120,7 +132,9 @@ class Likelihoods:
         self._sorted[index] = None  # The old lists go before the new ones come.
         clf = _at_radius(self.clf, radius)
         batch = self.batches[index]
-        sort = jitted(_sort, effort_on(clf, batch, self.length), "length", "has_equal_weights")
+        sort = jitted(
+            _sort, effort_on(clf, batch, length=self.length), "length", "has_equal_weights"
+        )
         table, self._sorted[index], reach = sort(clf, batch, self.length, self._has_equal_weights)
         self._reach[index] = reach
         return table
@@ -131,15 +145,15 @@ class Likelihoods:
 
     def _count_rows(self, log_likelihoods: Float[Array, "rows classes"], index: int) -> int:
         """A likelihood is the share of its class that moves. One more row moves in part."""
-        shares = np.exp(np.asarray(log_likelihoods)[self.batches[index].queries.wanted])
+        shares = np.exp(np.asarray(log_likelihoods)[np.asarray(self.batches[index].queries.wanted)])
         return int(np.nan_to_num(shares * self._class_sizes).max()) + 1
 
     def _lengthen(self, num_rows: int) -> None:
         """Has new lists hold this many rows, or gives lists up if they cannot."""
-        length = self._length_for(num_rows)
-        is_longer = length > self.length and length >= min(num_rows, self._class_sizes.max())
-        self.length = length if is_longer else 0
-        if not self.length:
+        shorter = self.length
+        self.length = self._length_for(num_rows)
+        if self.length == shorter or not self.holds(num_rows):
+            self.length = 0
             self._sorted = [None] * len(self.batches)
 
     def _length_for(self, num_rows: int) -> int:
@@ -161,14 +175,17 @@ def radius_or_none(clf: PreparedClassifier) -> Float[Array, "*classes"] | None:
     return radius_of(clf.method) if has_radius(clf.method) else None
 
 
-def effort_on(clf: PreparedClassifier, batch: Minibatch | SortedBatch, length: int = 0) -> Effort:
-    """Chooses the compiler's effort for a call on a batch, which may make lists of some length."""
-    elements = max(_VISITS, length) * len(batch.labels) * clf.samples.num_classes
-    if isinstance(batch, Minibatch):
-        points = clf.samples.points
-        # Points that stand in go to the kernel unchecked.
-        elements += points.size if batch.sample_points is None else 4 * len(points)
-    return effort_for(clf, elements)
+def effort_on(
+    clf: PreparedClassifier, batch: Minibatch | SortedBatch, num_calls: int = 1, length: int = 0
+) -> Effort:
+    """Chooses the compiler's effort for some calls on a batch, which may make lists of a length."""
+    logits = len(batch.labels) * clf.samples.num_classes
+    if isinstance(batch, SortedBatch):
+        return effort_for(clf, num_calls * logits // _LOOKUPS_PER_ELEMENT)
+    points = clf.samples.points
+    # Points that stand in go to the kernel unchecked.
+    checked = points.size if batch.sample_points is None else 4 * len(points)
+    return effort_for(clf, checked + (_VISITS_PER_LOGIT + _VISITS_PER_ENTRY * length) * logits)
 
 
 def _at_radius(clf: PreparedClassifier, radius: AnyArray | None) -> PreparedClassifier:

@@ -61,7 +61,7 @@ class Objective:
         )
 
     def shuffled(self, rng: np.random.Generator) -> Self:
-        """Returns the objective with its rows in a random order, so that any run is a fair batch."""
+        """Returns the objective with its rows in a random order, so that fixed batches are fair."""
         return self if self.is_one_batch else self._on_rows(rng.permutation(len(self)))
 
     def split(self, order: Int[np.ndarray, " rows"]) -> list[Int[np.ndarray, " _"]]:

@@ -77,7 +77,7 @@ class Optimizer:
         grad: Params,
         value_fn: Callable[[Params], Float[Array, ""]],
     ) -> tuple[Variables, optax.OptState]:
-        """Moves the variables, given the loss, its gradient, and the function that it comes from."""
+        """Moves the variables, given the loss as a value, a gradient and a function."""
         offered = {"value": value, "grad": grad, "value_fn": value_fn, "obj_fn": value_fn}
         # The parameters start at 0, but their natural size is 1.
         shown = jax.tree.map(jnp.ones_like, variables) if self.scales_by_size else variables

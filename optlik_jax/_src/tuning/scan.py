@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import PORTABLE
-from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray, ArrayLike
 from optlik_jax._src.inference.classifier import PreparedClassifier
@@ -23,6 +22,7 @@ from optlik_jax._src.methods.parameters import (
     radius_of,
     with_radius,
 )
+from optlik_jax._src.runtime.compiling import effort_for, jitted
 from optlik_jax._src.runtime.inputs import to_arrays
 from optlik_jax._src.tuning import calibration
 from optlik_jax._src.tuning.calibration import Calibration, Centred
@@ -112,7 +112,8 @@ def typical_distance(clf: PreparedClassifier, x: Float[np.ndarray, "rows feature
     """Returns the unit of the radii: the median distance among some of these rows."""
     if metric_of(clf.method) is None:  # A divergence between Gaussians grows with the features.
         return float(x.shape[1])
-    return median_distance(_distances_among(clf, some_rows(x)))
+    compiled = jitted(_distances_among, effort_for(clf, _COMPARED_ROWS**2))
+    return median_distance(compiled(clf, some_rows(x)))
 
 
 def some_rows(x: Float[np.ndarray, "rows features"]) -> Float[np.ndarray, "compared features"]:
@@ -149,7 +150,6 @@ def _calibrated(
     return clf
 
 
-@jit_with_promotion()
 def _distances_among(
     clf: PreparedClassifier, x: Float[AnyArray, "rows features"]
 ) -> Float[Array, "rows rows"]:

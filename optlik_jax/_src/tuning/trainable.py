@@ -141,14 +141,14 @@ def build(
         params: as from `zero_params`.
     """
     clf = start
-    by_class = params.get("class_radius", 0) * class_radius_unit(start, params)
+    by_class = params.get("class_radius", 0) * _class_radius_unit(start, params)
     if "radius" in params:
         radius = _multiplied(radius_of(start.method), params["radius"] + by_class)
         clf = replace(clf, method=with_radius(start.method, radius))
     if "temperature" in params:
         clf = replace(clf, temperature=_multiplied(start.temperature, params["temperature"]))
 
-    if "prior" in params:
+    if "prior" in params and centre is not None:
         # A class's logits are about (centre + by_class) / temperature. The prior undoes any change
         # in that, so that the radii and the temperature can move without favouring a class.
         shift = (centre + by_class) / clf.temperature - centre / start.temperature
@@ -165,7 +165,7 @@ def build(
     return clf
 
 
-def class_radius_unit(start: BaseClassifier, learn: Collection[str]) -> Float[Array, ""] | int:
+def _class_radius_unit(start: BaseClassifier, learn: Collection[str]) -> Float[Array, ""] | int:
     """Returns by how much a step of 1 in `"class_radius"` changes the logarithm of a radius.
 
     That change shifts the class's logits by itself over the temperature, which may be 0.005. So the

@@ -2,53 +2,56 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.progress import progress_bar
-from optlik_jax._src.core.promotion import jit_with_promotion, with_standard_promotion
+from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import Labels, Rows
 from optlik_jax._src.data.samples import Samples, require_unsharded
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, with_model
 from optlik_jax._src.inference.models import check_classifier
-from optlik_jax._src.methods.base import Method
-from optlik_jax._src.methods.parameters import has_radius_per_class, radius_of
+from optlik_jax._src.methods.parameters import radius_of
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.runtime.cache import prepared_model
+from optlik_jax._src.runtime.compiling import Effort, jitted
 from optlik_jax._src.runtime.inputs import require_precision
 from optlik_jax._src.tuning import optimizers, scan
-from optlik_jax._src.tuning.descent import HEADROOM, Descent, Penalty
+from optlik_jax._src.tuning.descent import Descent
 from optlik_jax._src.tuning.evaluation import Evaluation
 from optlik_jax._src.tuning.held_out import leave_one_out_rows, validation_rows
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
+from optlik_jax._src.tuning.penalty import Penalty, checked_strength, penalty_on_radii
 from optlik_jax._src.tuning.trainable import (
     Parameter,
-    Params,
     checked_names,
-    class_radius_unit,
     zero_params,
 )
 
 _DEFAULT_STEPS = 200
-# A default step has this many (row, sample) pairs, and no fewer rows than this. Both are the same
-# on every platform, so the result is too.
+# A default step has at most this many (row, sample) pairs and this many logits, but no fewer rows
+# than this. They are the same on every platform, so the result is too.
 _STEP_PAIRS = 2**20
+_STEP_LOGITS = 2**14
 _MIN_BATCH_SIZE = 256
-# An optimiser that needs one fixed batch gets at most this many (row, class) pairs in it.
-_FIXED_BATCH_PAIRS = 2**21
-# The radii of the first scan, as multiples of the typical distance, and its rows.
+# An optimiser that needs one fixed batch gets at most this many rows, and logits, in it.
+_MAX_FIXED_BATCH = 2**14
+_FIXED_BATCH_LOGITS = 2**20
+# The radii of the first scan, as multiples of the typical distance. Each is tried on this share of
+# the rows, within these bounds.
 _SCANNED_RADII = np.geomspace(3, 1e-6, 20)
-_SCANNED_ROWS = 1024
+_SCANNED_SHARE = 1 / 8
+_SCANNED_ROWS = (512, 1024)
 # The result is evaluated on at most this many rows, which keeps the time linear in the samples.
 _EVALUATED_ROWS = 8192
 # The rows that are sorted are at least as many, and this many for each class, if there are so many.
@@ -105,8 +108,8 @@ def tune(
         validation: labelled `Samples` or `(x, y)` on which to measure the loss. The default is
             leave-one-out on the classifier's own samples.
         optimizer: anything with optax's `init` and `update`. The default is Adam at 0.1 with a
-            cosine decay. One that compares its steps, such as `optax.lbfgs`, gets the same batch in
-            each. A step that is not finite is skipped, with a warning.
+            cosine decay. One that compares its steps, such as `optax.lbfgs`, gets one large batch
+            for all of them. A step that is not finite is skipped, with a warning.
         steps: the number of gradient steps, 200 by default.
         key: a JAX random key for the minibatches. The default is fixed, so runs repeat.
         loss: `loss(logits[B, C], labels[B])`, giving one value for each row.
@@ -132,62 +135,46 @@ def tune(
     require_precision(clf.method, clf.samples)
     names = checked_names(learn, clf)
     steps = _DEFAULT_STEPS if steps is None else checks.as_count(steps, "steps", minimum=0)
-    strength = _checked_penalty(penalty)
+    strength = checked_strength(penalty)
     rng = numpy_generator(key)
-
     params = zero_params(clf, names)
     if optimizer is None:
-        mover, state = optimizers.adam_with_cosine_decay(params, steps)
+        adapted, state = optimizers.adam_with_cosine_decay(params, steps)
     else:
-        mover, state = optimizers.adapted(optimizer, params)
+        adapted, state = optimizers.adapted(optimizer, params)
+
     objective = _objective(clf, validation, loss, batch_size)
+    num_rows = len(objective)
+    if adapted.needs_one_batch:
+        objective = _as_one_batch(objective, batch_size, clf.samples.num_classes, rng)
     initial = jax.device_put(with_model(clf, prepared_model(clf.method, clf.samples)))
     if steps == 0:
-        losses = Evaluation(initial, objective.subset(_EVALUATED_ROWS, rng), 0).losses(initial)
-        return TuneResult(clf, losses.mean(keepdims=True))
+        evaluation = _evaluation(initial, objective, 0, rng)
+        return TuneResult(clf, evaluation.losses(initial).mean(keepdims=True))
 
     start, list_length = _scan(initial, objective, names, rng)
-    on_radii = _penalty_on_radii(strength / len(objective), start.clf, names)
-    trained_on = objective
-    if mover.needs_one_batch:
-        trained_on = _as_one_batch(objective, batch_size, clf.samples.num_classes, rng)
     evaluation = _evaluation(initial, objective, list_length, rng)
-    before = evaluation.losses(initial) + _cost(on_radii, initial)
-
+    on_radii = penalty_on_radii(strength / num_rows, start.clf, names)
+    losses_of = functools.partial(_losses, evaluation, on_radii, "metric" in names)
+    before = losses_of(initial)
     with progress_bar(progress, steps, "tuning", "step") as bar:
         descent = Descent(
-            objective=trained_on,
+            objective=objective,
             penalty=on_radii,
             params=params,
-            optimizer=mover,
+            optimizer=adapted,
             state=state,
             steps=steps,
             rng=rng,
             bar=bar,
         )
-        if not evaluation.length:
-            last, history = descent.run(start)
-        elif trained_on is objective:
-            last, history = descent.run_on_lists(start, evaluation)
-        else:  # These lists take the place of the evaluation's, so that memory holds one set.
-            evaluation = Evaluation(initial, evaluation.objective, 0)
-            last, history = descent.run_on_lists(
-                start, Evaluation(initial, trained_on, list_length)
-            )
-
-    def losses_of(learned: PreparedClassifier) -> Float[np.ndarray, " rows"]:
-        by = Evaluation(learned, evaluation.objective, 0) if "metric" in names else evaluation
-        return by.losses(learned) + _cost(on_radii, learned)
+        last, history = descent.run(start, evaluation)
 
     outcomes = [(learned, losses_of(learned)) for learned in (last, start.clf)]
     best, after = min(outcomes, key=lambda outcome: np.nan_to_num(outcome[1].mean(), nan=np.inf))
-    if _is_a_gain(before, after, is_exact=len(before) == len(objective)):
-        learned_parts = {
-            "method": best.method,
-            "prior": best.prior,
-            "temperature": best.temperature,
-        }
-        clf = placed_like(clf.samples.points, replace(clf, **learned_parts))
+    if _is_a_gain(before, after, is_sample=len(before) < num_rows):
+        clf = replace(clf, method=best.method, prior=best.prior, temperature=best.temperature)
+        clf = placed_like(clf.samples.points, clf)
     else:
         after = before
     if np.isnan(after.mean()):
@@ -221,7 +208,8 @@ def _objective(
             "validation needs a row of a class that has samples."
         )
     if batch_size is None:
-        batch_size = max(_MIN_BATCH_SIZE, _STEP_PAIRS // len(samples.points))
+        affordable = min(_STEP_PAIRS // len(samples.points), _STEP_LOGITS // samples.num_classes)
+        batch_size = max(affordable, _MIN_BATCH_SIZE)
     batch_size = min(checks.as_count(batch_size, "batch_size"), len(rows.labels))
 
     if not callable(loss):
@@ -236,11 +224,14 @@ def _objective(
 def _as_one_batch(
     objective: Objective, batch_size: int | None, num_classes: int, rng: np.random.Generator
 ) -> Objective:
-    """Returns the objective on one batch, which by default has as many rows as is safe."""
-    if objective.is_one_batch:
-        return objective
-    largest = min(2 * _EVALUATED_ROWS, max(_FIXED_BATCH_PAIRS // num_classes, 1))
-    size = min(batch_size or largest, len(objective))
+    """Returns the objective on one batch, with as many of the rows as is safe."""
+    if batch_size is not None and not objective.is_one_batch:
+        warnings.warn(
+            "This optimizer compares its steps, as lbfgs does, so it cannot take minibatches. "
+            f"batch_size={batch_size} is not used, and every step sees the same rows.",
+            stacklevel=4,
+        )
+    size = min(len(objective), _MAX_FIXED_BATCH, max(_FIXED_BATCH_LOGITS // num_classes, 1))
     return dataclasses.replace(objective.subset(size, rng), batch_size=size)
 
 
@@ -251,7 +242,8 @@ def _scan(
     rng: np.random.Generator,
 ) -> tuple[scan.Start, int]:
     """Returns a start, and the length of lists for a descent from there, or 0 if it has none."""
-    rows = scan.scanned_rows(objective, _SCANNED_ROWS, initial.samples.num_classes, rng)
+    num_rows = int(np.clip(_SCANNED_SHARE * len(objective), *_SCANNED_ROWS))
+    rows = scan.scanned_rows(objective, num_rows, initial.samples.num_classes, rng)
     evaluation = Evaluation(initial, rows)
     radii = None
     if "radius" in learn:
@@ -263,7 +255,7 @@ def _scan(
     start = scan.best_start(evaluation, radii, learn, functools.partial(_mean_loss, objective.loss))
     if "metric" in learn or not isinstance(initial.method, Wasserstein):
         return start, 0
-    return start, evaluation.count_moving_rows(HEADROOM * np.asarray(radius_of(start.clf.method)))
+    return start, evaluation.length_needed(np.asarray(radius_of(start.clf.method)))
 
 
 def _evaluation(
@@ -273,49 +265,33 @@ def _evaluation(
     if list_length:
         num_rows = max(_EVALUATED_ROWS, _SORTED_ROWS_PER_CLASS * initial.samples.num_classes)
         evaluation = Evaluation(initial, objective.subset(num_rows, rng).shuffled(rng), list_length)
-        if evaluation.length >= list_length:
+        if evaluation.holds(list_length):
             return evaluation
-    return Evaluation(initial, objective.subset(_EVALUATED_ROWS, rng), 0)
+    return Evaluation(initial, objective.subset(_EVALUATED_ROWS, rng), length=0)
+
+
+def _losses(
+    evaluation: Evaluation, penalty: Penalty | None, learns_metric: bool, clf: PreparedClassifier
+) -> Float[np.ndarray, " rows"]:
+    """Returns a loss for each row, whose mean is the objective."""
+    if learns_metric:  # The evaluation's distances are those of another metric.
+        evaluation = Evaluation(clf, evaluation.objective, length=0)
+    return evaluation.losses(clf) + (0 if penalty is None else float(penalty(clf.method, {})))
 
 
 def _is_a_gain(
-    before: Float[np.ndarray, " rows"], after: Float[np.ndarray, " rows"], is_exact: bool
+    before: Float[np.ndarray, " rows"], after: Float[np.ndarray, " rows"], is_sample: bool
 ) -> bool:
     """On a sample of the rows, a gain has to exceed twice its standard error."""
-    doubt = 0 if is_exact else 2 * (after - before).std() / len(before) ** 0.5
+    doubt = 2 * (after - before).std() / len(before) ** 0.5 if is_sample else 0
     return bool(after.mean() + doubt < before.mean())
 
 
-def _mean_loss(loss: Loss, logits: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> float:
-    return float(np.average(_row_losses(loss, logits, labels), weights=weights))
-
-
-_row_losses = jit_with_promotion()(row_losses)
-
-
-def _checked_penalty(penalty: float) -> float:
-    value = checks.as_nonnegative(penalty, "penalty")
-    if checks.is_traced(value) or value.ndim or not np.isfinite(value):
-        raise ValueError(f"penalty must be one finite number, got {penalty!r}.")
-    return float(value)
-
-
-def _penalty_on_radii(
-    strength: float, start: PreparedClassifier, learn: Collection[str]
-) -> Penalty | None:
-    """Returns the penalty on the mean loss, or None if there are no radii to pull together."""
-    if not strength or "radius" not in learn or not has_radius_per_class(start.method):
-        return None
-    return jax.tree_util.Partial(_spread_of_radii, strength / class_radius_unit(start, ()) ** 2)
-
-
-@jit_with_promotion()
-def _spread_of_radii(strength: Float[Array, ""], method: Method, _: Params) -> Float[Array, ""]:
-    radii = radius_of(method)
-    limits = jnp.finfo(radii.dtype)
-    log_radii = jnp.log(jnp.clip(radii, limits.tiny, limits.max))
-    return strength * jnp.square(log_radii - log_radii.mean()).sum()
-
-
-def _cost(penalty: Penalty | None, clf: PreparedClassifier) -> float:
-    return 0.0 if penalty is None else float(penalty(clf.method, {}))
+def _mean_loss(
+    loss: Loss,
+    logits: Float[np.ndarray, "rows classes"],
+    labels: Int[np.ndarray, " rows"],
+    weights: Float[np.ndarray, " rows"],
+) -> float:
+    losses = jitted(row_losses, Effort.FULL)(loss, logits, labels)
+    return float(np.average(losses, weights=weights))

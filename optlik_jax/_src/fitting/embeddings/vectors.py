@@ -26,7 +26,7 @@ _COMPONENT_ROWS = 8192
 _LEAST_SHRINKAGE = 0.3
 # These bound the cost of embedding a query.
 _MOST_CENTRES = 2048
-_MOST_SCORES = 256
+MAX_SCORES = 256
 _ROWS_AT_ONCE = 4096
 _RIDGE = 0.1
 
@@ -156,8 +156,8 @@ class Scores(NamedTuple):
             )
             whole = functools.reduce(NormalEquations.plus, equations)
             mixing = whole.solve(_RIDGE * kernel_penalty(among))
-        if len(classes) > _MOST_SCORES:
-            mixing = mixing @ np.linalg.svd(among @ mixing, full_matrices=False)[2][:_MOST_SCORES].T
+        if len(classes) > MAX_SCORES:
+            mixing = mixing @ np.linalg.svd(among @ mixing, full_matrices=False)[2][:MAX_SCORES].T
         return cls(landmarks, mixing.astype(np.float32))
 
     def of(self, directions: np.ndarray) -> np.ndarray:

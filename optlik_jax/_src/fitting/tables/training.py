@@ -19,10 +19,11 @@ from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier,
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, has_radius
 from optlik_jax._src.tuning import optimizers, scan
-from optlik_jax._src.tuning.descent import Descent, Penalty
+from optlik_jax._src.tuning.descent import Descent
 from optlik_jax._src.tuning.evaluation import Evaluation
 from optlik_jax._src.tuning.held_out import leave_one_out_rows
 from optlik_jax._src.tuning.objective import Objective
+from optlik_jax._src.tuning.penalty import Penalty
 from optlik_jax._src.tuning.scan import Start
 from optlik_jax._src.tuning.trainable import keeps_preparation, learnable, zero_params
 

@@ -1,0 +1,141 @@
+"""`tune` on sentence embeddings: what to learn, a loop of one's own, and speed beside a peer.
+
+The peer is another release of this library, given as the Python that has it installed.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+from embeddings import SETS, case, scores
+from timing import hardware, header, row
+
+import optlik_jax as ol
+
+BOTH = "radius", "temperature"
+# The long tail keeps this many rows over a class's rank, and no fewer than the second number.
+TAIL_ROWS = 150, 3
+
+
+def long_tail(folder):
+    x, y, queries, answers = case(folder, "banking77", "all")
+    rng = np.random.default_rng(0)
+    ranks = 1 + rng.permutation(y.max() + 1)
+    sizes = np.maximum(TAIL_ROWS[0] // ranks, TAIL_ROWS[1])
+    kept = np.concatenate(
+        [rng.permutation(np.flatnonzero(y == c))[:n] for c, n in enumerate(sizes)]
+    )
+    return x[kept], y[kept], queries, answers
+
+
+def untuned(x, y, per_class=True):
+    radius = np.ones(y.max() + 1) if per_class else 1.0
+    return ol.Classifier(ol.Wasserstein(radius, ol.Cosine()), ol.Samples(x, y))
+
+
+def cell(clf, queries, answers):
+    return "{:.2f}, {:.3f}".format(*scores(np.asarray(clf.predict_proba(queries)), answers))
+
+
+def choices(args):
+    """Test accuracy and log loss. Without the descent, only the first scan has been at work."""
+    cases = {name: case(args.folder, name, "all") for name in SETS}
+    cases["long tail"] = long_tail(args.folder)
+    header("learned", "descent", *cases, name="tuning_choices")
+    kinds = {
+        "a shared radius": (False, {"learn": BOTH}),
+        "a shared radius and the prior": (False, {"learn": (*BOTH, "prior")}),
+        "a radius for each class": (True, {"learn": BOTH}),
+        "the same with penalty=1": (True, {"learn": BOTH, "penalty": 1}),
+    }
+    descents = {"no": {"optimizer": optax.set_to_zero(), "steps": 1}, "yes": {}}
+    for kind, (per_class, options) in kinds.items():
+        for descends, more in descents.items():
+            cells = []
+            for x, y, queries, answers in cases.values():
+                tuned, _ = ol.tune(untuned(x, y, per_class), progress=False, **options, **more)
+                cells.append(cell(tuned, queries, answers))
+            row(kind, descends, *cells)
+
+
+def own_loop(args):
+    """200 Adam steps through `trainable`, from `fit`'s model for BANKING77."""
+    x, y, queries, answers = case(args.folder, "banking77", "all")
+    clf = ol.fit(x, y, progress=False)
+    params, build = ol.trainable(clf)
+
+    @jax.jit
+    def step(params, state, rate, rows, labels):
+        def loss(params):
+            logits = build(params).leave_one_out_logits(rows)
+            return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
+        updates, state = optax.adam(rate).update(jax.grad(loss)(params), state)
+        return optax.apply_updates(params, updates), state
+
+    header("learning rate", "accuracy and log loss", "seconds", name="tuning_own_loop")
+    row("none", cell(clf, queries, answers), "")
+    for rate in (0.001, 0.01, 0.05, 0.1):
+        moved, state, start = params, optax.adam(rate).init(params), time.perf_counter()
+        for rows in np.random.default_rng(0).integers(0, len(x), (200, 256)):
+            moved, state = step(moved, state, rate, rows, y[rows])
+        row(rate, cell(build(moved), queries, answers), f"{time.perf_counter() - start:.1f}")
+
+
+JOBS = {
+    "tune": lambda x, y: ol.tune(untuned(x, y), learn=BOTH, progress=False).classifier,
+    "grid_search": lambda x, y: ol.grid_search(untuned(x, y, False), score="log_loss").classifier,
+    "fit": lambda x, y: ol.fit(x, y, progress=False),
+}
+
+
+def work(job, path):
+    """Prints the time of a first call, the best of two more, and the test log loss."""
+    x, y, queries, answers = np.load(path).values()
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        clf = jax.block_until_ready(JOBS[job](x, y))
+        times.append(time.perf_counter() - start)
+    _, log_loss = scores(np.asarray(clf.predict_proba(queries)), answers)
+    print(json.dumps([times[0], min(times[1:]), float(log_loss)]))
+
+
+def speed(args):
+    """Each release runs in a new process, and they take turns."""
+    columns = [f"{call} call, {what}" for call in ("first", "second") for what in ("s", "ratio")]
+    header("job", "set", "rows a class", *columns, "log loss", "the peer's", name="tuning_speed")
+    cases = [(job, name, shots) for job in JOBS for name in SETS for shots in ("all", 10)]
+    for job, name, shots in cases:
+        if job == "grid_search" and shots == "all":  # Scoring would take most of the time.
+            continue
+        with tempfile.NamedTemporaryFile(suffix=".npz") as file:
+            np.savez(file.name, *case(args.folder, name, shots))
+            ours, peer = (
+                json.loads(subprocess.check_output([python, __file__, "--work", job, file.name]))
+                for python in (sys.executable, args.peer)
+            )
+        times = [f"{t:.2f}" for call in (0, 1) for t in (ours[call], peer[call] / ours[call])]
+        row(job, name, shots, *times, f"{ours[2]:.4f}", f"{peer[2]:.4f}")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--work"]:
+        sys.exit(work(*sys.argv[2:]))
+    parts = {part.__name__: part for part in (choices, own_loop, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="the two CSV files; see docs/accuracy.md")
+    parser.add_argument("--peer", help="a Python with the other release; without it, no speed")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    args = parser.parse_args()
+    print(hardware())
+    for part in args.only:
+        if part != "speed" or args.peer:
+            parts[part](args)
