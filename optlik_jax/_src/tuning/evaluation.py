@@ -10,6 +10,9 @@ from optlik_jax._src.runtime.compiling import effort_for, jitted
 from optlik_jax._src.tuning.likelihoods import Likelihoods, radius_or_none
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
 
+# A loss visits each logit about this often.
+_VISITS = 16
+
 
 class Evaluation(Likelihoods):
     """Evaluates classifiers that differ from `clf` in their radii, temperature and prior alone.
@@ -39,7 +42,7 @@ class Evaluation(Likelihoods):
         """Returns each row's loss times its weight."""
         radius = radius_or_none(clf)
         loss = self.objective.loss
-        compiled = jitted(_losses, effort_for(clf, len(self.objective) * len(clf.prior)))
+        compiled = jitted(_losses, effort_for(clf, _VISITS * len(self.objective) * len(clf.prior)))
         by_batch = [
             compiled(loss, self.at(radius, index), clf.prior, clf.temperature, batch.labels)
             for index, batch in enumerate(self.batches)

@@ -90,7 +90,7 @@ class Likelihoods:
             batch = self.batches[index]
             return jitted(Minibatch.log_likelihoods, effort_on(clf, batch))(batch, clf)
         if (kept := self._sorted[index]) is not None and self._reaches(radius, index):
-            effort = effort_on(self.clf, kept, num_calls=_RADII_AT_ONCE * len(self.batches))
+            effort = effort_for(self.clf, _RADII_AT_ONCE * kept.lists.costs.size)
             return jitted(_look_up, effort)(kept.lists, radius)
         return self._sort(radius, index)
 
@@ -110,9 +110,9 @@ class Likelihoods:
         indices = range(len(self.batches))
         return max(self._count_rows(self.at(_HEADROOM * radius, i), i) for i in indices)
 
-    def holds(self, num_rows: int) -> bool:
-        """Returns whether new lists hold this many rows of a class, or else the whole class."""
-        return self.length >= min(num_rows, self._class_sizes.max() + 1)
+    def may_hold(self, length_needed: int) -> bool:
+        """Returns whether lists may reach far enough, if they should have had this length."""
+        return self._holds(int(length_needed * _LEAST_HEADROOM / _HEADROOM))
 
     def reaches(self, radius: AnyArray) -> bool:
         """Returns whether the lists of every batch are exact at a radius."""
@@ -124,7 +124,7 @@ class Likelihoods:
             while self.length and not self._reaches(_LEAST_HEADROOM * radius, index):
                 table = self._sort(_HEADROOM * radius, index)
                 if not self._reaches(_LEAST_HEADROOM * radius, index):
-                    self._lengthen(max(self._count_rows(table, index), self.length + 1))
+                    self._lengthen(self._count_rows(table, index))
         return [batch for batch in self._sorted if batch is not None] if self.length else None
 
     def _sort(self, radius: AnyArray, index: int) -> Float[Array, "rows classes"]:
@@ -148,11 +148,14 @@ class Likelihoods:
         shares = np.exp(np.asarray(log_likelihoods)[np.asarray(self.batches[index].queries.wanted)])
         return int(np.nan_to_num(shares * self._class_sizes).max()) + 1
 
+    def _holds(self, num_rows: int) -> bool:
+        return self.length >= np.clip(num_rows, 1, self._class_sizes.max() + 1)
+
     def _lengthen(self, num_rows: int) -> None:
-        """Has new lists hold this many rows, or gives lists up if they cannot."""
+        """Makes new lists longer, to hold this many rows, or gives lists up if they cannot."""
         shorter = self.length
-        self.length = self._length_for(num_rows)
-        if self.length == shorter or not self.holds(num_rows):
+        self.length = self._length_for(max(num_rows, shorter + 1))
+        if self.length == shorter or not self.may_hold(num_rows):
             self.length = 0
             self._sorted = [None] * len(self.batches)
 

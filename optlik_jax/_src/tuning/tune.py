@@ -265,7 +265,7 @@ def _evaluation(
     if list_length:
         num_rows = max(_EVALUATED_ROWS, _SORTED_ROWS_PER_CLASS * initial.samples.num_classes)
         evaluation = Evaluation(initial, objective.subset(num_rows, rng).shuffled(rng), list_length)
-        if evaluation.holds(list_length):
+        if evaluation.may_hold(list_length):
             return evaluation
     return Evaluation(initial, objective.subset(_EVALUATED_ROWS, rng), length=0)
 

@@ -239,45 +239,56 @@ class SmallGroups {
     return cut;
   }
 
-  // An insertion sort in every lane at once, which keeps as many rows as a list holds.
-  void sort_nearest(const V* distances, int length) {
-    nearest_.assign(length, splat<V>(kInfinity));
-    nearest_rows_.assign(length, Mask{} - 1);
-    V* nearest = nearest_.data();
-    Mask* rows = nearest_rows_.data();
-    for (int i = 0; i < size_; ++i) {
-      V distance = distances[i];
-      Mask row = Mask{} + rows_[i];
-      // From the end, a place takes the entry before it, or the new row, or stays as it is.
-      for (int place = std::min(i, length - 1);; --place) {
-        auto is_nearer = distance < nearest[place];
-        V entry = is_nearer ? distance : nearest[place];
-        Mask entry_row = is_nearer ? row : rows[place];
-        if (place == 0 || !under(distance, nearest[place - 1])) {
-          nearest[place] = entry;
-          rows[place] = entry_row;
-          break;
-        }
-        auto shifts = distance < nearest[place - 1];
-        nearest[place] = shifts ? nearest[place - 1] : entry;
-        rows[place] = shifts ? rows[place - 1] : entry_row;
+  // Sorts every lane at once, with the rows beside their distances. This is Batcher's merge
+  // exchange (Knuth, volume 3, algorithm 5.2.2M), whose comparisons do not depend on the data.
+  static void sort_lanes(V* distances, Mask* rows, int size) {
+    auto exchange = [=](int first, int second) {
+      V a = distances[first];
+      V b = distances[second];
+      Mask row_a = rows[first];
+      Mask row_b = rows[second];
+      auto swaps = b < a;
+      distances[first] = swaps ? b : a;
+      distances[second] = swaps ? a : b;
+      rows[first] = swaps ? row_b : row_a;
+      rows[second] = swaps ? row_a : row_b;
+    };
+    // Compares the places `i` and `i + gap`, for `i` in every other run from `offset` on.
+    auto pass = [=](int run, int offset, int gap) {
+      for (int start = offset; start + gap < size; start += 2 * run) {
+        for (int i = start; i < std::min(start + run, size - gap); ++i) exchange(i, i + gap);
       }
+    };
+    int longest = 1;
+    while (2 * longest < size) longest *= 2;
+    for (int run = longest; run > 0; run /= 2) {
+      pass(run, 0, run);
+      for (int reach = longest; reach > run; reach /= 2) pass(run, run, reach - run);
     }
   }
 
   // Writes the lists of the queries in some lanes. `start` is the first one's place in a solution.
-  void write_nearest(const V* distances, int64_t start, int lanes, const Solution<T>& solution) {
-    int length = int(solution.list_length);
-    sort_nearest(distances, length);
+  void write_nearest(V* distances, int64_t start, int lanes, const Solution<T>& solution) {
+    sorted_rows_.resize(size_);
+    for (int i = 0; i < size_; ++i) {
+      sorted_rows_[i] = distances[i] < kInfinity ? Mask{} + rows_[i] : Mask{} - 1;
+    }
+    sort_lanes(distances, sorted_rows_.data(), size_);
+
+    int64_t length = solution.list_length;
+    int64_t filled = std::min<int64_t>(length, size_);
     for (int lane = 0; lane < lanes; ++lane) {
       int64_t at = start + lane * problem_.layout.num_groups;
+      int32_t* to_rows = solution.rows + at * length;
+      T* to_distances = solution.distances + at * length;
       int32_t count = 0;
-      for (int place = 0; place < length; ++place) {
-        int32_t row = int32_t(nearest_rows_[place][lane]);
-        solution.rows[at * length + place] = row;
-        solution.distances[at * length + place] = nearest_[place][lane];
-        count += row >= 0;
+      for (int64_t place = 0; place < filled; ++place) {
+        to_rows[place] = int32_t(sorted_rows_[place][lane]);
+        to_distances[place] = distances[place][lane];
+        count += to_rows[place] >= 0;
       }
+      std::fill(to_rows + filled, to_rows + length, -1);
+      std::fill(to_distances + filled, to_distances + length, kInfinity);
       solution.counts[at] = count;
     }
   }
@@ -289,8 +300,7 @@ class SmallGroups {
   int count_, vectors_, size_ = 0, stride_ = 0;
   std::vector<V> x_, norms_, distances_;  // [vectors, width], [vectors] and [vectors, rows].
   std::vector<Mask> left_out_;
-  std::vector<V> nearest_;
-  std::vector<Mask> nearest_rows_;
+  std::vector<Mask> sorted_rows_;
   std::vector<T> tile_, weights_;
   std::vector<int32_t> rows_;
 };
