@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import textwrap
 
 import optlik_jax
@@ -37,5 +38,14 @@ def signature_as_written(app, kind, name, documented, options, signature, return
     return f"({ast.unparse(definition.args)})", returns
 
 
+def attribute_types_as_code(app, kind, name, documented, options, lines):
+    """Drops the modules from an attribute's type, and keeps the star of a shape from being markup."""
+    for index, line in enumerate(lines):
+        if match := re.fullmatch(r"(:vartype \S+:) (.*)", line):
+            short = re.sub(r"\b(\w+\.)+(?=\w)|:\w+:\w+:|[`~\\]", "", match[2])
+            lines[index] = f"{match[1]} ``{short}``"
+
+
 def setup(app):
     app.connect("autodoc-process-signature", signature_as_written)
+    app.connect("autodoc-process-docstring", attribute_types_as_code, priority=600)

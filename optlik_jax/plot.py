@@ -148,7 +148,8 @@ def tuning_history(result: TuneResult, *, ax: Axes | None = None) -> Axes:
     Example:
         >>> from optlik_jax import plot
         >>> samples = ol.Samples([0.0, 1.0, 2.0, 4.0, 5.0, 6.0], [0, 0, 0, 1, 1, 1])
-        >>> ax = plot.tuning_history(ol.tune(ol.Classifier(ol.Wasserstein(1.0), samples), steps=20))
+        >>> clf = ol.Classifier(ol.Wasserstein(1.0), samples)
+        >>> ax = plot.tuning_history(ol.tune(clf, learn=("radius", "temperature"), steps=20))
     """
     checks.require_instance(result, "result", TuneResult, "the result of ol.tune")
     losses = result.losses

@@ -60,3 +60,13 @@ def test_a_table_is_fitted_guarded_and_saved():
     ol.save(file := io.BytesIO(), guard)
     clf = ol.load(io.BytesIO(file.getvalue())).classifier
     assert np.mean(ol.predict_batches(clf, table[45:]).argmax(1) == LABELS[45:]) > 0.9
+
+
+def test_radii_are_tuned_from_sorted_lists_and_in_a_loop_of_ones_own():
+    clf = ol.Classifier(ol.Wasserstein(np.ones(3)), SAMPLES)
+    tuned, losses = ol.tune(clf, learn=("radius", "temperature"), steps=5, penalty=1.0)
+    assert losses[-1] < losses[0]
+    params, build = ol.trainable(tuned, ("radius", "prior"))
+    logits = build(params).leave_one_out_logits([0, 1])
+    assert_allclose(logits, tuned.leave_one_out_logits()[:2], rtol=1e-4)
+    assert ol.grid_search(clf, [0.1, 1.0], folds=2).scores.shape == (2, 2, 2)

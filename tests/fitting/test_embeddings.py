@@ -72,7 +72,8 @@ def test_any_encoder_does_as_well(clf, name):
     other = OptimisticClassifier().fit(ENCODERS[name](X), Y)
     assert kind_of(other.classifier_) == "Projected"
     usual = log_loss(clf.predict_proba(QUERIES), ANSWERS)
-    assert log_loss(other.predict_proba(ENCODERS[name](QUERIES)), ANSWERS) < 1.25 * usual < 1
+    # Other digits make other folds, and so few rows may then choose other settings.
+    assert log_loss(other.predict_proba(ENCODERS[name](QUERIES)), ANSWERS) < 1.35 * usual < 0.42
 
 
 def test_it_stays_a_wasserstein_likelihood_that_saves_and_grows(clf, tmp_path):

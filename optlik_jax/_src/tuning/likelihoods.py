@@ -19,8 +19,9 @@ from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.base import Batch, Method
-from optlik_jax._src.methods.parameters import has_radius, radius_of, with_radius
+from optlik_jax._src.methods.parameters import has_radius, metric_of, radius_of, with_radius
 from optlik_jax._src.methods.wasserstein import Wasserstein
+from optlik_jax._src.metrics.base import FormMetric
 from optlik_jax._src.runtime.compiling import Effort, effort_for, jitted
 from optlik_jax._src.runtime.model import call_method
 from optlik_jax._src.solvers.knapsack import sorted_lists
@@ -98,7 +99,9 @@ class Likelihoods:
         self, radii: Float[np.ndarray, " radii *classes"], index: int
     ) -> Float[np.ndarray, "radii rows classes"]:
         """Returns one batch's log-likelihoods at each of some radii."""
-        if not self.length:
+        # A metric of the user's is dear, and each radius beyond the lists would call it again.
+        is_dear = not isinstance(metric_of(self.clf.method), FormMetric)
+        if not self.length or (is_dear and not self._holds(self._class_sizes.max() + 1)):
             return np.asarray(jitted(_at_radii, Effort.FULL)(self.clf, self.batches[index], radii))
         # The largest goes first, since its lists may serve all the others.
         order = np.argsort(-radii.reshape(len(radii), -1).max(1), kind="stable")
@@ -153,8 +156,8 @@ class Likelihoods:
 
     def _lengthen(self, num_rows: int) -> None:
         """Makes new lists longer, to hold this many rows, or gives lists up if they cannot."""
-        shorter = self.length
-        self.length = self._length_for(max(num_rows, shorter + 1))
+        shorter = self.length  # Ties may need more rows than was estimated, so it at least doubles.
+        self.length = self._length_for(max(num_rows, 2 * shorter))
         if self.length == shorter or not self.may_hold(num_rows):
             self.length = 0
             self._sorted = [None] * len(self.batches)

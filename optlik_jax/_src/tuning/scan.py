@@ -31,7 +31,9 @@ from optlik_jax._src.tuning.objective import Objective
 from optlik_jax._src.tuning.scores import log_loss
 
 # Takes `[rows, classes]` logits, and the rows' labels and weights. It returns their mean loss.
-MeanLoss: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], float | np.ndarray]
+MeanLoss: TypeAlias = Callable[
+    [np.ndarray, np.ndarray, np.ndarray], float | np.floating | np.ndarray
+]
 
 # The scan holds a table of at most this many rows x classes for each radius, but no fewer rows.
 _MAX_ENTRIES = 2**19

@@ -10,7 +10,7 @@ Score: TypeAlias = Literal["roc_auc", "average_precision", "log_loss", "accuracy
 Logits: TypeAlias = Float[np.ndarray, "*candidates rows classes"]
 Labels: TypeAlias = Int[np.ndarray, " rows"]
 Weights: TypeAlias = Float[np.ndarray, " rows"]
-Scores: TypeAlias = Float[np.ndarray, "*candidates"]
+Scores: TypeAlias = Float[np.ndarray, "*candidates"] | np.floating
 # The weight of the hits, or of the misses, above each threshold.
 Curve: TypeAlias = Float[np.ndarray, "candidates thresholds"]
 

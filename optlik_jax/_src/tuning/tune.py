@@ -85,7 +85,7 @@ def tune(
     *,
     learn: Parameter | Iterable[Parameter] = ("radius",),
     validation: Samples | tuple[Rows, Labels] | None = None,
-    optimizer: optimizers.OptaxOptimizer | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     steps: int | None = None,
     key: Array | None = None,
     loss: Loss = optax.softmax_cross_entropy_with_integer_labels,

@@ -23,8 +23,10 @@ from optlik_jax._src.tuning.trainable import zero_params
 
 # More rows teach the metric little more.
 _MAX_ROWS = 2**15
-# The search leaves the radius and the temperature near their best, so a short descent is enough.
+# The search leaves the radius and the temperature near their best, so a short, slow descent is
+# enough. A quicker one could jump to a radius at which every likelihood is 1.
 _STEPS = 64
+_PACE = 0.2
 # Half a wrong row is imagined, which bounds the sharpness when the classes separate. A fold's
 # classes are smaller than the model's, so their radius is not followed all the way.
 _PENALTIES = Penalties(shared_radius=10.0, label_smoothing=0.5)
@@ -61,7 +63,7 @@ def _tune(trial: Trial, rng: np.random.Generator, bar: tqdm) -> PreparedClassifi
     """Learns a radius for each class, and the temperature, from a trial's sorted distances."""
     objective = trial.evaluation.objective
     params = zero_params(trial.start.clf, ("radius", "temperature"))
-    optimizer, state = optimizers.adam_with_cosine_decay(params, _STEPS)
+    optimizer, state = optimizers.adam_with_cosine_decay(params, _STEPS, _PACE)
     descent = Descent(
         objective=objective,
         penalty=_PENALTIES.on_updates(len(objective), None),
