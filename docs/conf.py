@@ -39,7 +39,7 @@ def signature_as_written(app, kind, name, documented, options, signature, return
 
 
 def attribute_types_as_code(app, kind, name, documented, options, lines):
-    """Drops the modules from an attribute's type, and keeps the star of a shape from being markup."""
+    """Drops the modules from an attribute's type, and keeps a shape's star from being markup."""
     for index, line in enumerate(lines):
         if match := re.fullmatch(r"(:vartype \S+:) (.*)", line):
             short = re.sub(r"\b(\w+\.)+(?=\w)|:\w+:\w+:|[`~\\]", "", match[2])

@@ -34,6 +34,7 @@ OPTIMIZERS = {
     "adafactor": optax.adafactor(0.05),
     "schedule-free": optax.contrib.schedule_free_adamw(0.1),
     "lbfgs": optax.lbfgs(),
+    "polyak": optax.polyak_sgd(max_learning_rate=2.0),
     "by name": optax.partition(
         {"fast": optax.adam(0.1), "slow": optax.adam(0.05)},
         lambda params: {name: "slow" if name == "radius" else "fast" for name in params.keys()},  # noqa: SIM118

@@ -199,7 +199,7 @@ def _score_candidates(
     def scores_of(chunk: Int[np.ndarray, " chunk #classes"]) -> Float[np.ndarray, " chunk"]:
         logits = log_prior + by_row[:, chunk, classes].swapaxes(0, 1)
         logits = np.where(np.isneginf(logits).all(-1, keepdims=True), log_prior, logits)
-        return SCORES[score](logits, rows.labels, rows.weights)
+        return np.asarray(SCORES[score](logits, rows.labels, rows.weights))
 
     num_chunks = ceil_div(len(candidates) * tables[0].size, _LOGITS_AT_ONCE)
     chunks = np.array_split(candidates, min(num_chunks, len(candidates)))
