@@ -7,12 +7,13 @@ not reach. Other methods are measured at every radius.
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
+from optlik_jax._src.core import checks
 from optlik_jax._src.core.numerics import safe_log
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray
@@ -27,6 +28,9 @@ from optlik_jax._src.runtime.model import call_method
 from optlik_jax._src.solvers.knapsack import sorted_lists
 from optlik_jax._src.solvers.knapsack.sorted_lists import SortedLists
 from optlik_jax._src.tuning.held_out import Minibatch
+
+# Arithmetic on a shared radius gives a NumPy scalar.
+Radius: TypeAlias = Float[AnyArray, "*classes"] | np.floating
 
 # Lists have one of these lengths, so that similar data shares compiled programs. Longer ones would
 # cost more to sort than they save.
@@ -84,7 +88,7 @@ class Likelihoods:
         self._sorted: list[SortedBatch | None] = [None] * len(batches)
         self._reach = np.zeros((len(batches), clf.samples.num_classes))
 
-    def at(self, radius: AnyArray | None, index: int) -> Float[Array, "rows classes"]:
+    def at(self, radius: Radius | None, index: int) -> Float[Array, "rows classes"]:
         """Returns one batch's log-likelihoods. The radius is None for a method that has none."""
         if radius is None or not self.length:
             clf = _at_radius(self.clf, radius)
@@ -101,7 +105,7 @@ class Likelihoods:
         """Returns one batch's log-likelihoods at each of some radii."""
         # A metric of the user's is dear, and each radius beyond the lists would call it again.
         is_dear = not isinstance(metric_of(self.clf.method), FormMetric)
-        if not self.length or (is_dear and not self._holds(self._class_sizes.max() + 1)):
+        if not self.length or (is_dear and not self._holds(int(self._class_sizes.max()) + 1)):
             return np.asarray(jitted(_at_radii, Effort.FULL)(self.clf, self.batches[index], radii))
         # The largest goes first, since its lists may serve all the others.
         order = np.argsort(-radii.reshape(len(radii), -1).max(1), kind="stable")
@@ -117,7 +121,7 @@ class Likelihoods:
         """Returns whether lists may reach far enough, if they should have had this length."""
         return self._holds(int(length_needed * _LEAST_HEADROOM / _HEADROOM))
 
-    def reaches(self, radius: AnyArray) -> bool:
+    def reaches(self, radius: Radius) -> bool:
         """Returns whether the lists of every batch are exact at a radius."""
         return all(self._reaches(radius, index) for index in range(len(self.batches)))
 
@@ -130,7 +134,7 @@ class Likelihoods:
                     self._lengthen(self._count_rows(table, index))
         return [batch for batch in self._sorted if batch is not None] if self.length else None
 
-    def _sort(self, radius: AnyArray, index: int) -> Float[Array, "rows classes"]:
+    def _sort(self, radius: Radius, index: int) -> Float[Array, "rows classes"]:
         """Measures a batch, keeps its lists, and returns its log-likelihoods."""
         self._sorted[index] = None  # The old lists go before the new ones come.
         clf = _at_radius(self.clf, radius)
@@ -142,7 +146,7 @@ class Likelihoods:
         self._reach[index] = reach
         return table
 
-    def _reaches(self, radius: AnyArray, index: int) -> bool:
+    def _reaches(self, radius: Radius, index: int) -> bool:
         reach = self._reach[index]
         return bool(np.all((np.asarray(radius) < reach) | np.isinf(reach)))
 
@@ -152,7 +156,7 @@ class Likelihoods:
         return int(np.nan_to_num(shares * self._class_sizes).max()) + 1
 
     def _holds(self, num_rows: int) -> bool:
-        return self.length >= np.clip(num_rows, 1, self._class_sizes.max() + 1)
+        return bool(self.length >= np.clip(num_rows, 1, self._class_sizes.max() + 1))
 
     def _lengthen(self, num_rows: int) -> None:
         """Makes new lists longer, to hold this many rows, or gives lists up if they cannot."""
@@ -194,8 +198,10 @@ def effort_on(
     return effort_for(clf, checked + (_VISITS_PER_LOGIT + _VISITS_PER_ENTRY * length) * logits)
 
 
-def _at_radius(clf: PreparedClassifier, radius: AnyArray | None) -> PreparedClassifier:
-    return clf if radius is None else replace(clf, method=with_radius(clf.method, radius))
+def _at_radius(clf: PreparedClassifier, radius: Radius | None) -> PreparedClassifier:
+    if radius is None:
+        return clf
+    return replace(clf, method=with_radius(clf.method, checks.as_numbers(radius, "radius")))
 
 
 def _look_up(lists: SortedLists, radius: Float[Array, "*#classes"]) -> Float[Array, "rows classes"]:
