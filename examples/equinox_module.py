@@ -1,4 +1,6 @@
-"""A `Classifier` as a field of an Equinox module, which learns where to put its samples."""
+"""An Equinox module that learns an encoder, together with its classifier's radii and temperature."""
+
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -10,43 +12,55 @@ import optlik_jax as ol
 
 
 class Model(eqx.Module):
-    projection: eqx.nn.Linear
-    head: ol.Classifier
+    """Encodes each row, and classifies it by a few fixed samples."""
+
+    encoder: eqx.nn.MLP
+    # A radius or a temperature must stay positive, but these parameters may take any values.
+    head_params: dict[str, jax.Array]
+    build_head: Callable[[dict[str, jax.Array]], ol.Classifier] = eqx.field(static=True)
+
+    def __init__(self, head, key):
+        self.encoder = eqx.nn.MLP(2, 2, width_size=16, depth=1, key=key)
+        self.head_params, self.build_head = ol.trainable(head, learn=("radius", "temperature"))
+
+    @property
+    def head(self):
+        return self.build_head(self.head_params)
 
     def __call__(self, x):
-        return self.head.logits(jax.vmap(self.projection)(x))
+        return self.head.logits(jax.vmap(self.encoder)(x))
 
 
-def main(steps=150):
+def loss(model, x, y):
+    return optax.softmax_cross_entropy_with_integer_labels(model(x), y).mean()
+
+
+@eqx.filter_jit
+def step(model, optimizer, state, x, y):
+    updates, state = optimizer.update(eqx.filter_grad(loss)(model, x, y), state)
+    return eqx.apply_updates(model, updates), state
+
+
+def main(steps=200):
+    """Returns the model before and after training, and the held-out accuracy of each."""
     x, y = make_moons(600, noise=0.15, random_state=0)
-    x, x_test, y, y_test = x[:400], x[400:], y[:400], y[400:]
-    prototypes = ol.Samples(np.random.default_rng(0).normal(size=(12, 2)), np.arange(12) % 2)
-    head = ol.Classifier(ol.Wasserstein(0.05, ol.L2()), prototypes, temperature=0.3)
-    model = Model(eqx.nn.Linear(2, 2, key=jax.random.key(0)), head)
+    train = slice(400)
+    test = slice(400, None)
 
-    # Radii, weights, the prior and the temperature are leaves too, but a plain step could make
-    # them negative. This trains the leaves that may take any value.
-    def free(tree):
-        return tree.projection.weight, tree.projection.bias, tree.head.samples.points
+    anchors = ol.Samples([[-1, -1], [-1, 1], [1, -1], [1, 1]], labels=[0, 0, 1, 1])
+    head = ol.Classifier(ol.Wasserstein([0.2, 0.2], ol.L2()), anchors, temperature=0.5)
+    untrained = Model(head, jax.random.key(0))
 
-    optimizer = optax.adam(0.05)
-
-    @eqx.filter_grad
-    def gradient(model):
-        return optax.softmax_cross_entropy_with_integer_labels(model(x), y).mean()
-
-    @eqx.filter_jit
-    def step(model, state):
-        updates, state = optimizer.update(free(gradient(model)), state)
-        return eqx.tree_at(free, model, optax.apply_updates(free(model), updates)), state
-
-    state = optimizer.init(free(model))
-    before = np.mean(model(x_test).argmax(1) == y_test)
+    model = untrained
+    optimizer = optax.adam(0.03)
+    state = optimizer.init(eqx.filter(model, eqx.is_array))
     for _ in range(steps):
-        model, state = step(model, state)
-    after = np.mean(model(x_test).argmax(1) == y_test)
-    print(f"Held-out accuracy with 12 learned samples: {before:.3f} -> {after:.3f}")
-    return before, after
+        model, state = step(model, optimizer, state, x[train], y[train])
+
+    before, after = (np.mean(m(x[test]).argmax(1) == y[test]) for m in (untrained, model))
+    print(f"Held-out accuracy: {before:.3f} -> {after:.3f}")
+    print(f"Radii: {model.head.method.radius}, temperature: {model.head.temperature:.3f}")
+    return (untrained, model), (before, after)
 
 
 if __name__ == "__main__":

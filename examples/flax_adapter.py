@@ -23,7 +23,9 @@ from sentences import embed
 
 import optlik_jax as ol
 
-SHOTS, WAYS, HIDDEN = 5, 20, 64
+SHOTS = 5  # Support rows of each class, and as many queries.
+WAYS = 20  # Classes in an episode.
+HIDDEN = 64
 
 
 class Adapter(nnx.Module):
@@ -32,35 +34,41 @@ class Adapter(nnx.Module):
     def __init__(self, features, rngs):
         self.down = nnx.Linear(features, HIDDEN, rngs=rngs)
         self.up = nnx.Linear(HIDDEN, features, kernel_init=nnx.initializers.zeros, rngs=rngs)
-        self.log_radius = nnx.Param(jnp.log(0.5))
+        self.log_k = nnx.Param(jnp.log(2.5))
         self.log_sharpness = nnx.Param(jnp.log(15.0))
+
+    @property
+    def k(self):
+        return jnp.exp(self.log_k[...])
+
+    @property
+    def sharpness(self):
+        return jnp.exp(self.log_sharpness[...])
 
     def __call__(self, x):
         x = x + self.up(self.down(x))
         return x / jnp.linalg.norm(x, axis=-1, keepdims=True)
 
 
-# A head gives logits for `[Q, m]` queries from `[classes, SHOTS, m]` support rows.
-def optimistic(adapter, support, x):
-    labels = np.repeat(np.arange(len(support)), SHOTS)
-    samples = ol.Samples(support.reshape(len(labels), -1), labels)
-    method = ol.Wasserstein(jnp.exp(adapter.log_radius[...]), ol.L2())
-    temperature = jnp.exp(-adapter.log_sharpness[...])
-    return ol.Classifier(method, samples, temperature=temperature).logits(x)
+# A head gives logits for `[Q, m]` queries from `[classes, shots, m]` support rows.
+def few_shot(adapter, support, x):
+    num_classes, shots, features = support.shape
+    samples = ol.Samples(support.reshape(-1, features), np.repeat(np.arange(num_classes), shots))
+    return ol.few_shot(samples, k=adapter.k, sharpness=adapter.sharpness).logits(x)
 
 
 def prototypes(adapter, support, x):
     means = support.mean(1)
     half_norms = jnp.square(means).sum(1)[None] / 2
-    return jnp.exp(adapter.log_sharpness[...]) * (x @ means.T - half_norms)
+    return adapter.sharpness * (x @ means.T - half_norms)
 
 
 def soft_neighbours(adapter, support, x):
     cosines = jnp.einsum("qm,csm->qcs", x, support)
-    return jax.nn.logsumexp(jnp.exp(adapter.log_sharpness[...]) * cosines, -1)
+    return jax.nn.logsumexp(adapter.sharpness * cosines, -1)
 
 
-HEADS = optimistic, prototypes, soft_neighbours
+HEADS = few_shot, prototypes, soft_neighbours
 
 
 @functools.partial(nnx.jit, static_argnums=0)
@@ -79,32 +87,48 @@ def train_step(head, adapter, optimizer, episode):
 
 
 def train(head, classes, steps, seed):
-    """The adapter and its loss at each step. `classes` holds an array of rows for each class."""
-    adapter, rng = Adapter(classes[0].shape[1], nnx.Rngs(seed)), np.random.default_rng(seed)
-    schedule = optax.cosine_decay_schedule(1e-3, max(steps, 1))
-    optimizer, losses = nnx.Optimizer(adapter, optax.adam(schedule), wrt=nnx.Param), []
-    for _ in range(steps):
-        chosen = rng.permutation(len(classes))[:WAYS]
-        episode = np.stack([rng.choice(classes[c], 2 * SHOTS, replace=False) for c in chosen])
-        losses.append(train_step(head, adapter, optimizer, episode))
+    """Returns the adapter and its loss at each step. `classes` has an array for each class."""
+    rng = np.random.default_rng(seed)
+    adapter = Adapter(classes[0].shape[1], nnx.Rngs(seed))
+    optimizer = nnx.Optimizer(adapter, adam_with_decay(steps), wrt=nnx.Param)
+    losses = [
+        train_step(head, adapter, optimizer, draw_episode(classes, rng)) for _ in range(steps)
+    ]
     return adapter, np.array(losses)
 
 
-def accuracy(head, adapter, classes, draws=10):
-    """In percent, over random draws of the support rows. All the other rows are the queries."""
-    x, sizes = np.asarray(adapter(np.concatenate(classes))), [len(rows) for rows in classes]
-    y, rng, shares = np.repeat(np.arange(len(sizes)), sizes), np.random.default_rng(0), []
+@functools.cache  # With the same optimiser object, the step is not compiled again.
+def adam_with_decay(steps):
+    return optax.adam(optax.cosine_decay_schedule(1e-3, max(steps, 1)))
+
+
+def draw_episode(classes, rng):
+    chosen = rng.permutation(len(classes))[:WAYS]
+    return np.stack([rng.choice(classes[c], 2 * SHOTS, replace=False) for c in chosen])
+
+
+def evaluate(head, adapter, classes, draws=10):
+    """Returns the accuracy in percent and the log loss, over random draws of the support rows."""
+    rng = np.random.default_rng(0)
+    x = np.asarray(adapter(np.concatenate(classes)))
+    y = np.repeat(np.arange(len(classes)), [len(rows) for rows in classes])
+    results = []
     for _ in range(draws):
-        rows = np.stack(
-            [rng.permutation(np.flatnonzero(y == c))[:SHOTS] for c in range(len(sizes))]
+        support = np.stack(
+            [rng.permutation(np.flatnonzero(y == c))[:SHOTS] for c in range(len(classes))]
         )
-        is_right = np.asarray(head(adapter, x[rows], x).argmax(1)) == y
-        shares.append(np.delete(is_right, rows.ravel()).mean())
-    return 100 * np.mean(shares)
+        queries = np.delete(np.arange(len(y)), support.ravel())
+        results.append(score(head(adapter, x[support], x[queries]), y[queries]))
+    return np.mean(results, 0)
+
+
+def score(logits, labels):
+    losses = optax.softmax_cross_entropy_with_integer_labels(logits, labels)
+    return 100 * np.mean(logits.argmax(1) == labels), losses.mean()
 
 
 def split_classes(x, labels, seed):
-    """Two thirds of the classes to train on, and the rest. Each needs rows for an episode."""
+    """Returns two thirds of the classes to train on, and the rest. Small ones are dropped."""
     classes = [x[labels == label] for label in np.unique(labels)]
     classes = [rows for rows in classes if len(rows) >= 2 * SHOTS]
     if len(classes) < 6:
@@ -113,20 +137,18 @@ def split_classes(x, labels, seed):
     return classes[: 2 * len(classes) // 3], classes[2 * len(classes) // 3 :]
 
 
-def main(x, labels, steps=600, seeds=5):
-    """Prints and returns each head's `[seeds, 2]` accuracies, without and with an adapter."""
-    results = {head.__name__: np.zeros((seeds, 2)) for head in HEADS}
+def compare(x, labels, steps=600, seeds=5):
+    """Returns a table with a row for each head and seed: its scores before and after training."""
+    rows = []
     for seed in range(seeds):
         seen, unseen = split_classes(x, labels, seed)
         for head in HEADS:
-            adapters = (train(head, seen, count, seed)[0] for count in (0, steps))
-            results[head.__name__][seed] = [accuracy(head, a, unseen) for a in adapters]
-    print(f"{'head':<16}{'no adapter':>11}{'adapter':>9}  gain, with its standard error")
-    for name, scores in results.items():
-        (before, after), gains = scores.mean(0), np.diff(scores)[:, 0]
-        error = gains.std() / max(seeds - 1, 1) ** 0.5
-        print(f"{name:<16}{before:>11.2f}{after:>9.2f}  {gains.mean():+.2f} ± {error:.2f}")
-    return results
+            untrained, _ = train(head, seen, 0, seed)
+            trained, _ = train(head, seen, steps, seed)
+            scores = [*evaluate(head, untrained, unseen), *evaluate(head, trained, unseen)]
+            rows.append([head.__name__, *scores])
+    columns = ["head", "accuracy before", "log loss before", "accuracy after", "log loss after"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 if __name__ == "__main__":
@@ -138,4 +160,5 @@ if __name__ == "__main__":
     table = table.rename(columns={"category": "label"})
     if not {"text", "label"} <= set(table):
         raise SystemExit(f"The file needs the columns text and label, but has {list(table)}.")
-    main(embed(table.text), table.label.to_numpy(str))
+    results = compare(embed(table.text), table.label.to_numpy(str))
+    print(results.groupby("head").mean().round(3))

@@ -5,6 +5,7 @@ from optlik_jax._src.data.samples import Samples
 from optlik_jax._src.fitting.fit import fit
 from optlik_jax._src.inference.bayes import elbo, log_posterior, posterior
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier
+from optlik_jax._src.inference.few_shot import few_shot
 from optlik_jax._src.inference.from_distances import wasserstein_likelihood
 from optlik_jax._src.inference.guarantees import kl_radius, light_tail_radius, wasserstein_radius
 from optlik_jax._src.inference.joint import JointSolution, joint_log_likelihood, solve_joint
@@ -78,6 +79,7 @@ __all__ = [
     "add_samples",
     "conformal",
     "elbo",
+    "few_shot",
     "fit",
     "grid_search",
     "joint_log_likelihood",

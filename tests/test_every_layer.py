@@ -70,3 +70,9 @@ def test_radii_are_tuned_from_sorted_lists_and_in_a_loop_of_ones_own():
     logits = build(params).leave_one_out_logits([0, 1])
     assert_allclose(logits, tuned.leave_one_out_logits()[:2], rtol=1e-4)
     assert ol.grid_search(clf, [0.1, 1.0], folds=2).scores.shape == (2, 2, 2)
+
+
+def test_few_shot_ignores_padding():
+    padded = ol.Samples(POINTS, [*LABELS[:-1], -1], weights=[1] * 66 + [0])
+    expected = ol.few_shot(ol.Samples(POINTS[:-1], LABELS[:-1])).logits(X)
+    assert_allclose(ol.few_shot(padded).logits(X), expected, rtol=1e-4)

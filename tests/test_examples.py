@@ -8,6 +8,7 @@ import equinox_module
 import flax_adapter
 import g_and_k
 import jax
+import memory_bank
 import multi_host
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
@@ -31,13 +32,22 @@ def test_flax_adapter():
     """Half the features are noise in every class, which an adapter can learn to ignore."""
     x, y = blobs(0, 900, 16, 30)
     x[:, 8:] = 4 * np.random.default_rng(0).normal(size=(900, 8))
-    for before, after in (s[0] for s in flax_adapter.main(x, y, steps=200, seeds=1).values()):
-        assert after > before + 15
+    results = flax_adapter.compare(x, y, steps=200, seeds=1)
+    assert len(results) == 3
+    assert (results["accuracy after"] > results["accuracy before"] + 15).all()
 
 
 @with_adam
 def test_equinox_module():
-    before, after = equinox_module.main()
+    (untrained, trained), (before, after) = equinox_module.main()
+    assert before < 0.9 < after
+    assert 0 < trained.head.temperature < 0.5 * untrained.head.temperature
+
+
+@with_adam
+@jax.numpy_rank_promotion("allow")
+def test_memory_bank():
+    before, after = memory_bank.main()
     assert before < 0.9 < after
 
 

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, Num, Shaped
+from jaxtyping import Bool, Float, Int, Num, Shaped
 
 from optlik_jax._src.core import checks, segments
 from optlik_jax._src.core.backend import is_on_accelerator
@@ -74,6 +74,12 @@ class Blocks(PyTreeNode):
     def num_filled(self) -> Int[Array, ""]:
         """Counts the blocks that hold a row. The spare ones come last."""
         return (self.slots[:, 0] >= 0).sum(dtype=jnp.int32)
+
+    def fit_labels(self, labels: Int[AnyArray, " rows"]) -> Bool[AnyArray, ""] | np.bool_:
+        """Returns whether each row lies in a block of its class. NumPy's arrays stay in NumPy."""
+        is_padding = self.slots < 0
+        rows = array_module(self.slots).maximum(self.slots, 0)
+        return (is_padding | (labels[rows] == self.groups[:, None])).all()
 
     def pack(self, values: Num[Array, "rows columns"]) -> Num[Array, "blocks block_size columns"]:
         """Puts each row's values in its slot, and zeros in the padding."""

@@ -146,6 +146,16 @@ def as_nonnegative(
     return to_device(array)
 
 
+def as_positive_scalar(value: ArrayLike, name: str) -> Float[Array, ""]:
+    """Converts one finite number above zero."""
+    array = as_nonnegative(value, name, positive=True)
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be a scalar, got shape {array.shape}. Use jax.vmap to try several."
+        )
+    return array
+
+
 def as_per_class(
     value: ArrayLike, name: str, *, positive: bool = False, finite: bool = False
 ) -> Float[Array, "*classes"]:

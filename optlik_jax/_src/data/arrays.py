@@ -53,5 +53,6 @@ def are_valid(samples: SampleArrays, takes_missing: bool) -> Bool[Array, ""]:
     is_negative = jnp.signbit(weights) & (magnitude_bits(weights) > 0)
     valid = checks.is_usable(points, takes_missing).all()
     valid &= (jnp.isfinite(weights) & ~is_negative).all()
-    valid &= ((labels >= 0) & (labels < samples.num_classes)).all()
+    # A label that is out of range has no block, and nor has one that was replaced afterwards.
+    valid &= blocks.fit_labels(labels)
     return blocks.sum_over_shards((~valid).astype(jnp.int32)) == 0

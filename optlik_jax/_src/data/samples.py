@@ -9,8 +9,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int, Shaped
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.blocks import Blocks, arrange_by_class
 from optlik_jax._src.core.placement import placed_like
+from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields, static
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, Rows
@@ -33,8 +35,8 @@ class Samples(PyTreeNode, saved_as="Samples"):
         points: `[N, m]`, or `[N]` when each sample and each query is a scalar.
         labels: `[N]`, whole numbers in `0..C-1`. Without them there is one distribution, and
             likelihoods have no class axis.
-        weights: `[N]`, non-negative, normalised within each class. A weight of 0 drops the row
-            and a weight of 2 repeats it.
+        weights: `[N]`, non-negative, normalised within each class. A weight of 2 repeats the row.
+            A weight of 0 drops it, whatever its label, so padding may be labelled -1.
         num_classes: `C`, at most 100,000. The default is the largest label plus one.
 
     Example:
@@ -120,10 +122,16 @@ def build_samples(
     with np.errstate(over="ignore"):
         rounded = checked_points(exact if dtype is None else exact.astype(dtype), takes_missing)
 
+    # Inside someone's program, the samples may be a memory bank that has yet to fill.
+    may_be_empty = checks.has_tracer(rounded)
+    row_weights = checked_weights(weights, len(rounded), rounded.dtype, may_be_empty)
+
     numbers = None
     blocks = None
     if labels is not None:
-        numbers, num_classes = checked_labels(labels, len(rounded), num_classes)
+        numbers, num_classes = checked_labels(
+            labels, len(rounded), num_classes, None if weights is None else row_weights
+        )
         blocks = arrange_by_class(numbers, num_classes)
     elif num_classes not in (None, 1):
         raise ValueError(f"num_classes is {num_classes}, but there are no labels. Pass labels.")
@@ -132,7 +140,7 @@ def build_samples(
         Samples,
         points=_private_copy(rounded),
         labels=None if numbers is None else checks.to_device(numbers),
-        weights=_private_copy(checked_weights(weights, len(rounded), rounded.dtype)),
+        weights=_private_copy(row_weights),
         blocks=blocks,
         recentring=jax.tree.map(checks.to_device, offsets.recentre_if_needed(exact, rounded)),
         num_classes=num_classes or 1,
@@ -159,6 +167,32 @@ def require_unsharded(samples: Samples) -> None:
             "These samples are split over devices, so they can only predict. "
             "Use the classifier that was passed to ol.shard."
         )
+
+
+def labels_and_blocks(samples: Samples) -> tuple[Int[Array, " rows"], Blocks]:
+    """Returns the labels and the arrangement by class, or raises an error if there are none."""
+    checks.require_instance(samples, "samples", Samples, "ol.Samples(points, labels)")
+    if samples.labels is None or samples.blocks is None:
+        raise ValueError("samples has no labels. Build it as ol.Samples(points, labels).")
+    return samples.labels, samples.blocks
+
+
+@with_standard_promotion
+def require_original_labels(samples: Samples) -> None:
+    """Raises an error if the labels can be read, and were replaced after the samples were built."""
+    labels = samples.labels
+    blocks = samples.blocks
+    if labels is None or blocks is None or blocks.mesh_axes or checks.is_traced((labels, blocks)):
+        return
+    if not is_on_accelerator(labels):
+        labels, blocks = jax.device_get((labels, blocks))
+    with jax.core.eval_context():
+        if jax.device_get(blocks.fit_labels(labels)):
+            return
+    raise ValueError(
+        "The labels were replaced after the samples were built, as by eqx.tree_at. Samples are "
+        "arranged by class when they are built, so build new ones: ol.Samples(points, labels)."
+    )
 
 
 def num_features(samples: Samples) -> int:

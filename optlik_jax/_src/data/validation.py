@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.bits import magnitude_bits
+from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, array_module
 
 _OTHER_LABELS = "ol.fit and OptimisticClassifier take any labels, and their models keep them."
@@ -40,9 +41,15 @@ def checked_points(numbers: AnyArray, takes_missing: bool) -> Float[AnyArray, " 
 
 
 def checked_labels(
-    labels: Labels, num_rows: int, num_classes: int | None
+    labels: Labels,
+    num_rows: int,
+    num_classes: int | None,
+    weights: Float[Array, " rows"] | None = None,
 ) -> tuple[Int[AnyArray, " rows"], int]:
-    """Converts class numbers to int32, and returns them with the number of classes."""
+    """Converts class numbers to int32, and returns them with the number of classes.
+
+    If there are weights, a row of weight 0 may have any number as its label.
+    """
     may_hold_text = not isinstance(labels, Array) and not checks.is_traced(labels)
     if may_hold_text and _holds_text_or_missing(np.asarray(labels)):
         raise TypeError(
@@ -58,6 +65,8 @@ def checked_labels(
         )
     if num_classes is not None:
         num_classes = checks.as_count(num_classes, "num_classes")
+    if weights is not None and (num_classes is not None or not checks.is_traced(weights)):
+        array = _with_padding_in_class_zero(array, weights, num_classes or checks.MAX_CLASSES)
 
     if checks.is_traced(array):
         if num_classes is None:
@@ -85,7 +94,7 @@ def checked_labels(
 
 
 def checked_weights(
-    weights: ArrayLike | None, num_rows: int, default_dtype: DTypeLike
+    weights: ArrayLike | None, num_rows: int, default_dtype: DTypeLike, may_be_empty: bool = False
 ) -> Float[Array, " rows"]:
     """Converts one non-negative weight for each row. The default is 1."""
     if weights is None:
@@ -95,7 +104,9 @@ def checked_weights(
         raise ValueError(
             f"weights must have shape ({num_rows},), one for each point, got {weights.shape}."
         )
-    if not checks.is_traced(weights) and not checks.evaluate_in_place(_has_weight, weights):
+    if may_be_empty or checks.is_traced(weights):
+        return weights
+    if not checks.evaluate_in_place(lambda weights: _has_weight(weights).any(), weights):
         raise ValueError(
             f"The weights are all zero in {weights.dtype}, which leaves no samples. "
             "Give at least one row a positive weight."
@@ -110,9 +121,31 @@ def as_weights(weights: ArrayLike) -> Float[Array, "..."]:
     )
 
 
-def _has_weight(weights: Float[AnyArray, " rows"]) -> Bool[AnyArray, ""] | np.bool_:
+def _has_weight(weights: Float[AnyArray, " rows"]) -> Bool[AnyArray, " rows"]:
     # A device may compare a subnormal number as 0, so there its bits are read.
-    return (magnitude_bits(weights) if isinstance(weights, Array) else weights).any()
+    return (magnitude_bits(weights) if isinstance(weights, Array) else weights) != 0
+
+
+@with_standard_promotion
+def _with_padding_in_class_zero(
+    labels: Shaped[AnyArray, " rows"], weights: Float[AnyArray, " rows"], num_classes: int
+) -> Shaped[AnyArray, " rows"]:
+    """Gives the label 0 to rows that have no weight and name no class, such as padding with -1."""
+
+    def names_a_class(labels: AnyArray) -> AnyArray:
+        # Narrow integers could not be compared with the number of classes.
+        numbers = labels.astype(checks.working_dtype(labels.dtype))
+        return _is_whole_from_zero(numbers) & (numbers < num_classes)
+
+    if not checks.is_traced(labels):
+        if checks.evaluate_in_place(lambda labels: names_a_class(labels).all(), labels):
+            return labels
+        if not checks.is_traced(weights) and not is_on_accelerator(labels):
+            labels = np.asarray(labels)
+            weights = np.asarray(weights)
+    with jax.ensure_compile_time_eval():
+        is_kept = names_a_class(labels) | _has_weight(weights)
+        return array_module(is_kept).where(is_kept, labels, 0)
 
 
 def _scaled_into_range(weights: AnyArray) -> AnyArray:
@@ -135,12 +168,13 @@ def _holds_text_or_missing(labels: np.ndarray) -> bool:
     return not all(isinstance(label, numbers.Real | np.bool_) for label in labels.flat)
 
 
-def _require_whole_from_zero(labels: Shaped[AnyArray, " rows"]) -> None:
-    def is_whole(labels: AnyArray) -> AnyArray:
-        xp = array_module(labels)
-        return xp.isfinite(labels) & (labels == xp.floor(labels)) & (labels >= 0)
+def _is_whole_from_zero(labels: Shaped[AnyArray, " rows"]) -> Bool[AnyArray, " rows"]:
+    xp = array_module(labels)
+    return xp.isfinite(labels) & (labels == xp.floor(labels)) & (labels >= 0)
 
+
+def _require_whole_from_zero(labels: Shaped[AnyArray, " rows"]) -> None:
     try:
-        checks.require_each(is_whole, labels, "labels", "whole numbers from 0 upward")
+        checks.require_each(_is_whole_from_zero, labels, "labels", "whole numbers from 0 upward")
     except ValueError as error:
         raise ValueError(f"{error} {_OTHER_LABELS}") from None

@@ -1,5 +1,6 @@
 """The rows that `fit` learns from: no weight 0, no copies, and not more than it needs."""
 
+import warnings
 from typing import NamedTuple, Self
 
 import jax
@@ -109,6 +110,15 @@ def folds_of(
 ) -> Int[np.ndarray, " rows"]:
     """Deals rows, or whole groups, into the folds of `fit`, in the order of their keys."""
     return deal_into_folds(rows.labels, NUM_FOLDS, keys, rows.groups)
+
+
+def warn_that_none_is_held_out() -> None:
+    """Tells the user that no rows were there to check the probabilities."""
+    warnings.warn(
+        "No row can be held out, since no class has two distinct rows or groups. So the sharpness "
+        "of the probabilities is a rule of thumb. Give some classes a second row.",
+        stacklevel=2,
+    )
 
 
 def _expected_equals(

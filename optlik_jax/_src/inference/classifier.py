@@ -28,6 +28,7 @@ from optlik_jax._src.data.samples import (
     Samples,
     class_labels,
     class_weights,
+    labels_and_blocks,
     require_unsharded,
     without_names,
 )
@@ -158,12 +159,10 @@ class Classifier(BaseClassifier[MethodT_co], PyTreeNode, saved_as="Classifier"):
         prior: ArrayLike | None = None,
         temperature: ArrayLike = 1.0,
     ) -> None:
-        checks.require_instance(samples, "samples", Samples, "ol.Samples(points, labels)")
-        if samples.blocks is None or samples.labels is None:
-            raise ValueError("samples has no labels. Build it as ol.Samples(points, labels).")
+        _, blocks = labels_and_blocks(samples)
         check_method(method, samples)
         if prior is None:
-            prior = _class_frequencies(samples, samples.blocks)
+            prior = _class_frequencies(samples, blocks)
         prior = bayes.as_distribution(prior, "prior", samples.num_classes)
         temperature = checks.as_nonnegative(temperature, "temperature", positive=True)
         if prior.ndim != 1 or temperature.ndim != 0:
@@ -346,12 +345,16 @@ def _class_frequencies(samples: Samples, blocks: Blocks) -> Float[AnyArray, " cl
         with jax.core.eval_context():
             return _frequencies_in_jax(samples.weights, blocks).astype(samples.points.dtype)
     totals = class_weights(samples)
+    if not totals.any():
+        totals = np.ones_like(totals)
     return (totals / totals.sum()).astype(samples.points.dtype)
 
 
 @jit_with_promotion()
 def _frequencies_in_jax(weights: Float[Array, " rows"], blocks: Blocks) -> Float[Array, " classes"]:
-    return normalised(blocks.sum(blocks.pack(normalised(weights)[:, None]))[:, 0])
+    totals = blocks.sum(blocks.pack(normalised(weights)[:, None]))[:, 0]
+    # Without any weight, as in an empty memory bank, all the classes are equally likely.
+    return normalised(jnp.where(totals.any(), totals, 1))
 
 
 def _frozen(clf: PreparedClassifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:

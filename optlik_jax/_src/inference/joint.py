@@ -20,7 +20,7 @@ from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
 from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.data.arrays import SampleArrays, are_valid
-from optlik_jax._src.data.samples import Samples, as_samples
+from optlik_jax._src.data.samples import Samples, as_samples, require_original_labels
 from optlik_jax._src.methods.parameters import check_method, radius_per_class, takes_missing
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.runtime.inputs import read_queries, to_arrays
@@ -100,6 +100,7 @@ def solve_joint(
             "observations must have shape [L, m], or [L] for scalar samples, with L >= 1; got "
             f"batch shape {x.shape[:-1]}. Use jax.vmap for several sets."
         )
+    require_original_labels(samples)
     windows = _choose_windows(samples, len(x))
     return _solve(method, samples, x, windows, checks.as_count(max_steps, "max_steps"))
 

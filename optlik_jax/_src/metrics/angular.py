@@ -1,6 +1,6 @@
 """Metrics for embeddings, which compare the directions of rows and not their lengths."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,11 +9,16 @@ from jaxtyping import Float
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.numerics import matmul, nan_unless
 from optlik_jax._src.core.pytree import set_fields
-from optlik_jax._src.core.types import ArrayLike
+from optlik_jax._src.core.types import ArrayLike, ArrayT, array_module
 from optlik_jax._src.metrics.base import ScaledMetric
 from optlik_jax._src.metrics.embedding import embed_in_tiles, in_dtype_of, rbf_kernel, unit_length
 from optlik_jax._src.solvers.distances import forms
 from optlik_jax._src.solvers.distances.forms import Form
+
+# The squared distance that every move pays. More would calibrate little better, and cost digits.
+CHARGE = 8.0
+# At most this share of a class moves. Were it all to, the likelihood would be 1 at any distance.
+_MAX_MOVING_SHARE = 0.8
 
 
 class Cosine(ScaledMetric, saved_as="Cosine"):
@@ -44,15 +49,16 @@ class Cosine(ScaledMetric, saved_as="Cosine"):
 
 
 class Projected(Cosine, saved_as="Projected"):
-    """What `fit` learns for embeddings: a Euclidean distance in few coordinates.
+    """The metric of `few_shot`, and of `fit` for embeddings: `sqrt(CHARGE + d^2)`.
 
-    A row's coordinates are its main directions and then its class scores, each at unit length. The
-    scores come from a kernel regression on the directions. Saved files hold these fields.
+    Here `d` is a Euclidean distance. A row's coordinates are its directions from the centre and
+    then its class scores, each at unit length. The scores come from a kernel regression on the
+    directions. Saved files hold these fields.
 
     Attributes:
         scale: the weight of each standardised feature.
         centre: the mean of the rows at unit length.
-        projection: from the weighted features to the main directions.
+        projection: from the weighted features to the main directions, or None to keep them all.
         landmarks: the regression's Nyström centres, or None if there are no scores.
         mixing: its coefficients.
         shares: what the directions, the scores and a fixed charge add to the squared distance.
@@ -61,7 +67,7 @@ class Projected(Cosine, saved_as="Projected"):
 
     scale: Float[Array, " features"]
     centre: Float[Array, " features"]
-    projection: Float[Array, "features directions"]
+    projection: Float[Array, "features directions"] | None
     landmarks: Float[Array, "centres directions"] | None
     mixing: Float[Array, "centres scores"] | None
     shares: Float[Array, " 3"]
@@ -71,17 +77,21 @@ class Projected(Cosine, saved_as="Projected"):
         *,
         scale: ArrayLike,
         centre: ArrayLike,
-        projection: ArrayLike,
+        projection: ArrayLike | None,
         shares: ArrayLike,
         landmarks: ArrayLike | None = None,
         mixing: ArrayLike | None = None,
     ) -> None:
-        projection = checks.as_shaped(projection, "projection", (None, None))
-        num_features, num_directions = projection.shape
+        centre = checks.as_shaped(centre, "centre", (None,))
+        num_features = len(centre)
+        num_directions = num_features
+        if projection is not None:
+            projection = checks.as_shaped(projection, "projection", (num_features, None))
+            num_directions = projection.shape[1]
         set_fields(
             self,
             scale=checks.as_shaped(scale, "scale", (num_features,)),
-            centre=checks.as_shaped(centre, "centre", (num_features,)),
+            centre=centre,
             projection=projection,
             landmarks=None,
             mixing=None,
@@ -92,8 +102,20 @@ class Projected(Cosine, saved_as="Projected"):
             landmarks = checks.as_shaped(landmarks, "landmarks", (len(mixing), num_directions))
             set_fields(self, landmarks=landmarks, mixing=mixing)
 
+    @classmethod
+    def around(cls, centre: Float[Array, " features"]) -> Self:
+        """Returns the metric that has learned nothing but the centre."""
+        scale = jnp.ones_like(centre)
+        shares = jnp.array([1, 0, CHARGE], centre.dtype)
+        return cls(scale=scale, centre=centre, projection=None, shares=shares)
+
     def __repr__(self) -> str:
-        return f"Projected(from {len(self.projection)} features)"
+        return f"Projected(from {len(self.centre)} features)"
+
+    def directions(self, rows: Float[Array, "rows features"]) -> Float[Array, "rows directions"]:
+        """Returns the direction of each row from the centre, at unit length."""
+        centred = (unit_length(rows) - self.centre) * self.scale
+        return unit_length(centred if self.projection is None else matmul(centred, self.projection))
 
     def embed(self, rows: Array) -> Array:
         return self._coordinates(rows, last=0)
@@ -107,8 +129,7 @@ class Projected(Cosine, saved_as="Projected"):
         direction_length, score_length, charge_length = jnp.sqrt(lax.stop_gradient(metric.shares))
 
         def embed_tile(rows: Array) -> Array:
-            centred = unit_length(rows) - metric.centre
-            directions = unit_length(matmul(centred * metric.scale, metric.projection))
+            directions = metric.directions(rows)
             parts = [direction_length * directions]
             if metric.landmarks is not None and metric.mixing is not None:
                 scores = matmul(rbf_kernel(directions, metric.landmarks), metric.mixing)
@@ -118,3 +139,8 @@ class Projected(Cosine, saved_as="Projected"):
 
         num_centres = 0 if self.landmarks is None else len(self.landmarks)
         return embed_in_tiles(embed_tile, jnp.asarray(rows), rows.shape[1] + num_centres)
+
+
+def radius_that_moves(share: ArrayT) -> ArrayT:
+    """Returns the radius under `Projected` that moves this share of a class by a distance of 1."""
+    return (CHARGE + 1) ** 0.5 * array_module(share).minimum(share, _MAX_MOVING_SHARE)

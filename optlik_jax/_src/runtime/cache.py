@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import backend_of
 from optlik_jax._src.data.resizing import to_standard_size, without_repeats
-from optlik_jax._src.data.samples import Samples, without_names
+from optlik_jax._src.data.samples import Samples, require_original_labels, without_names
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import without_radius
 from optlik_jax._src.runtime.compiling import effort_for, jitted
@@ -55,6 +55,7 @@ def prepared_model(
     """
     entry = _find_or_prepare(without_radius(method), samples, mesh_layout, merge_repeats)
     if entry is None:
+        require_original_labels(samples)
         return Model(method, without_names(samples), None, mesh_layout)
     return Model(method, entry.samples, entry.preparation, mesh_layout)
 
@@ -73,6 +74,7 @@ def _find_or_prepare(
 
     if not _is_immutable(samples):
         return None
+    require_original_labels(samples)
     # The call may lie inside someone's trace, which must not capture this work.
     with jax.core.eval_context(), jax.transfer_guard("allow"):
         rows = without_names(without_repeats(samples) if merge_repeats else samples)

@@ -7,15 +7,15 @@ from tqdm import tqdm
 
 from optlik_jax._src.core.numerics import safe_divisor
 from optlik_jax._src.data.samples import Samples
-from optlik_jax._src.fitting import one_shot
 from optlik_jax._src.fitting.embeddings import search, vectors
-from optlik_jax._src.fitting.embeddings.search import CHARGE, EMPHASIS, Settings, Trial
+from optlik_jax._src.fitting.embeddings.search import Settings, Trial
 from optlik_jax._src.fitting.embeddings.vectors import Scores
 from optlik_jax._src.fitting.penalties import Penalties
-from optlik_jax._src.fitting.rows import TrainingRows, thin
+from optlik_jax._src.fitting.rows import TrainingRows, thin, warn_that_none_is_held_out
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier
+from optlik_jax._src.inference.few_shot import few_shot
 from optlik_jax._src.methods.wasserstein import Wasserstein
-from optlik_jax._src.metrics.angular import Projected
+from optlik_jax._src.metrics.angular import CHARGE, Projected
 from optlik_jax._src.metrics.embedding import unit_length
 from optlik_jax._src.tuning import optimizers
 from optlik_jax._src.tuning.descent import Descent
@@ -46,12 +46,8 @@ def learn(
 
     best = search.best_trial(rows, samples.num_classes, _PENALTIES, rng, bar)
     if best is None:
-        # At this radius about a sixth of one row moves, so the nearest neighbour decides.
-        radius = 0.5 / np.bincount(rows.labels).max()
-        settings = Settings(len(axes), EMPHASIS, 0, radius)
-        metric = _metric(settings, rows, centre, spreads, axes, dtype)
-        method = Wasserstein(np.full(samples.num_classes, radius, dtype), metric)
-        return one_shot.sharpened(Classifier(method, samples))
+        warn_that_none_is_held_out()
+        return few_shot(samples)
 
     tuned = _tune(best, rng, bar)
     metric = _metric(best.settings, rows, centre, spreads, axes, dtype)

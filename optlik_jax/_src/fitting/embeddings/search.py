@@ -23,6 +23,7 @@ from optlik_jax._src.fitting.penalties import Penalties
 from optlik_jax._src.fitting.rows import TrainingRows, folds_of
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, unprepared
 from optlik_jax._src.methods.wasserstein import Wasserstein
+from optlik_jax._src.metrics.angular import CHARGE, radius_that_moves
 from optlik_jax._src.metrics.embedding import unit_length
 from optlik_jax._src.metrics.norms import L2
 from optlik_jax._src.tuning import scan
@@ -30,16 +31,13 @@ from optlik_jax._src.tuning.evaluation import Evaluation
 from optlik_jax._src.tuning.held_out import HeldOutRows
 from optlik_jax._src.tuning.objective import Objective
 
-# The squared distance that every move pays. More would calibrate little better, and cost digits.
-CHARGE = 8.0
 # With this power of their variance as weights, weak directions fade and are not just cut off.
 EMPHASIS = 0.25
 # The settings that are tried, in order: the numbers of directions, the shares of the squared
-# distance that the class scores take, and the rows that move, up to this share of a class.
+# distance that the class scores take, and the rows that move.
 _DIRECTIONS = (96, 192, 384, 768)
 _SCORE_SHARES = (0.3, 0.5)
 _MOVING_ROWS = (3, 10, 40, 160)
-_MAX_MOVING_SHARE = 0.8
 # More directions and rows cost time, and emphasis and scores favour the known classes over any that
 # are added later. So each has to cut the loss by this share, and by this much more.
 _LEAST_GAIN = 0.01
@@ -128,11 +126,10 @@ def best_trial(
 
 
 def _radii(rows: TrainingRows) -> list[float]:
-    """Returns the radii at which `_MOVING_ROWS` move, each by about `sqrt(CHARGE + 1)`."""
+    """Returns the radii at which about `_MOVING_ROWS` move."""
     sizes = np.bincount(rows.labels)
     usual_size = np.square(sizes).sum() / sizes.sum()  # That of a random row's class.
-    shares = np.unique(np.minimum(np.array(_MOVING_ROWS) / usual_size, _MAX_MOVING_SHARE))
-    return (shares * np.sqrt(CHARGE + 1)).tolist()
+    return np.unique(radius_that_moves(np.array(_MOVING_ROWS) / usual_size)).tolist()
 
 
 def _held_out_folds(

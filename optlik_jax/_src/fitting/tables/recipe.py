@@ -13,15 +13,21 @@ from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.data.resizing import take_rows
 from optlik_jax._src.data.samples import Samples, build_samples, num_features
-from optlik_jax._src.fitting import one_shot
 from optlik_jax._src.fitting.penalties import Penalties
-from optlik_jax._src.fitting.rows import TrainingRows, folds_of, merge_copies, thin
+from optlik_jax._src.fitting.rows import (
+    TrainingRows,
+    folds_of,
+    merge_copies,
+    thin,
+    warn_that_none_is_held_out,
+)
 from optlik_jax._src.fitting.tables import directions, standardise, training
 from optlik_jax._src.fitting.tables.directions import Directions, Regressors
 from optlik_jax._src.fitting.tables.training import Task, Training
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.divergences import Divergence
+from optlik_jax._src.methods.kernel import Kernel
 from optlik_jax._src.methods.parameters import chosen_metric, has_radius
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.base import ScaledMetric
@@ -38,8 +44,11 @@ _MAX_ROWS = 2**17
 _MAX_VIEW_ELEMENTS = 2**23
 # NumPy expands this many cells at once, which keeps its temporaries in cache.
 _CELLS_AT_ONCE = 2**15
-# With nothing held out, this radius makes a nearest-neighbour classifier of standardised rows.
+# With nothing held out, this share of the typical distance makes a nearest-neighbour classifier.
 _NEAREST_NEIGHBOUR_RADIUS = 1e-3
+# A class then gets even odds against all the others if its log-likelihood leads theirs by about
+# this much, as when its row is a quarter nearer. It was chosen on seven real and three made tables.
+_LEAD_FOR_EVEN_ODDS = 0.3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -85,22 +94,20 @@ class Recipe:
         else:
             task = _task_for_given_method(method, rows, samples)
         job = Training.of(task, self.penalties, rng, bar)
-        learned = self._train(job, num_features(samples))
+        if job.num_rows:
+            learned = self._train(job, num_features(samples))
+        else:
+            learned = _by_rule_of_thumb(job.initial, task)
 
         method = learned.method
         if tabular is not None:  # Its scales were learned on rows that were embedded beforehand.
             method = replace(method, metric=replace(tabular, scale=learned.method.metric.scale))
-        clf = Classifier(method, samples, learned.prior, learned.temperature)
-        return clf if job.num_rows else one_shot.sharpened(clf)
+        return Classifier(method, samples, learned.prior, learned.temperature)
 
     def _train(self, job: Training, num_columns: int) -> PreparedClassifier:
-        if job.num_rows:
-            job.bar.total = job.steps
-            first = training.search_scales(job, job.scan(job.initial), num_columns)
-            return self.descend(job, first)
-        if has_radius(job.initial.method):
-            return scan.at_radius(job.initial, _NEAREST_NEIGHBOUR_RADIUS)
-        return job.initial
+        job.bar.total = job.steps
+        first = training.search_scales(job, job.scan(job.initial), num_columns)
+        return self.descend(job, first)
 
     def _embed(
         self, rows: TrainingRows, samples: Samples, takes_missing: bool, rng: np.random.Generator
@@ -150,6 +157,19 @@ class Recipe:
         proportional[list(columns.categories)] = 0
         fixed[list(columns.categories)] = self.category_cost / CAP
         return np.stack([proportional, fixed])
+
+
+def _by_rule_of_thumb(clf: PreparedClassifier, task: Task) -> PreparedClassifier:
+    """Sets the radius and the temperature when no row can be held out to choose them."""
+    warn_that_none_is_held_out()
+    if has_radius(clf.method):
+        # Either way, the log-likelihood then falls about as the logarithm of the distance rises.
+        share = 1 if isinstance(clf.method, Kernel) else _NEAREST_NEIGHBOUR_RADIUS
+        clf = scan.at_radius(clf, share * task.typical_distance(clf, task.rows.x))
+    if chosen_metric(clf.method) is None:  # Its likelihood is no function of a distance.
+        return clf
+    temperature = _LEAD_FOR_EVEN_ODDS / np.log(max(clf.samples.num_classes, 2))
+    return replace(clf, temperature=temperature.astype(clf.temperature.dtype))
 
 
 def _task_for_given_method(method: Method, rows: TrainingRows, samples: Samples) -> Task:
