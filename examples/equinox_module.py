@@ -1,4 +1,4 @@
-"""An Equinox module that learns an encoder, together with its classifier's radii and temperature."""
+"""An Equinox module that learns an encoder, and also its classifier's radii and temperature."""
 
 from collections.abc import Callable
 

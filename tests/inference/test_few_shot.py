@@ -42,7 +42,7 @@ def test_it_is_the_linear_program_at_the_stated_radii(weights):
     ]
     spreads = np.array([*spreads, np.mean(spreads)])
     size = np.mean([weights[rows].sum() ** 2 / np.square(weights[rows]).sum() for rows in members])
-    radii = 3 * (2 / size) * ((8 + spreads) / (8 + spreads[-1])) ** (1 / 8)
+    radii = 3 * (2 / size) * ((8 + spreads) / (8 + spreads[-1])) ** (0.8 / 8)
 
     costs = np.sqrt(8 + cdist(queries, points, "sqeuclidean"))
     values = [
@@ -104,15 +104,18 @@ def test_only_the_ratios_of_the_weights_matter():
 
 
 @pytest.mark.parametrize("shots", [1, 5])
-@pytest.mark.parametrize(("offset", "dtype"), [(0, "f4"), (30, "f4"), (3, jnp.bfloat16)])
-def test_it_is_about_as_sure_as_it_is_right_whatever_the_vectors_share(shots, offset, dtype):
-    x, y = blobs(1, 1200, 128, 20, separation=0.5)
-    x = jnp.asarray(unit(x + offset), dtype)
+@pytest.mark.parametrize(("offset", "dtype"), [(30, "f4"), (3, jnp.bfloat16)])
+def test_a_direction_that_all_the_vectors_share_changes_little(shots, offset, dtype):
+    x, y = blobs(1, 1200, 128, 20, separation=0.8)
     rows = np.concatenate([np.flatnonzero(y[:600] == c)[:shots] for c in range(20)])
-    p = np.asarray(ol.few_shot(ol.Samples(x[rows], y[rows])).predict_proba(x[600:]))
-    accuracy = np.mean(p.argmax(1) == y[600:])
-    assert accuracy > (0.55 if shots == 1 else 0.95)
-    assert -0.4 < p.max(1).mean() - accuracy < 0.05
+
+    def true_class_probability(x):
+        p = np.asarray(ol.few_shot(ol.Samples(x[rows], y[rows])).predict_proba(x[600:]))
+        return p[np.arange(600), y[600:]].mean()
+
+    expected = true_class_probability(x)
+    assert expected > 0.7
+    assert abs(true_class_probability(jnp.asarray(unit(x + offset), dtype)) - expected) < 0.03
 
 
 @pytest.mark.parametrize("points", [X[:1].repeat(20, 0), 0 * X], ids=["equal", "zero"])

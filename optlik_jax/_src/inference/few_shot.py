@@ -34,6 +34,9 @@ from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.angular import CHARGE, Projected, radius_that_moves
 from optlik_jax._src.metrics.embedding import unit_length
 
+# The samples nearest to a query lie closer together than two random ones. This share of the class's
+# spread was a little better than 1 on both intent data sets, and 0.6 was worse on one.
+_SPREAD_OF_THE_NEAREST = 0.8
 # A class has no spread of its own if two draws from it are less likely than this to differ.
 _LEAST_DIVERSITY = 1e-3
 
@@ -94,7 +97,7 @@ def _parameters(
 
     # log L gains s (k - 1) / (2 k) / (2 (CHARGE + 1)), as the module's docstring sets out.
     relative_spreads = (CHARGE + classes.spreads) / (CHARGE + classes.mean_spread)
-    power = jnp.maximum(k - 1, 0) / (4 * k)
+    power = _SPREAD_OF_THE_NEAREST * jnp.maximum(k - 1, 0) / (4 * k)
     radii = radius_that_moves(k / classes.mean_size) * relative_spreads**power
     temperature = 1 / ((CHARGE + 1) * sharpness)
     return metric, nan_unless((k > 0) & jnp.isfinite(k), radii), temperature

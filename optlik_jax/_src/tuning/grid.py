@@ -13,7 +13,7 @@ from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.types import ArrayLike
-from optlik_jax._src.data.samples import num_features, require_unsharded
+from optlik_jax._src.data.samples import num_features, require_original_labels, require_unsharded
 from optlik_jax._src.inference.classifier import Classifier, unprepared
 from optlik_jax._src.inference.models import check_classifier
 from optlik_jax._src.methods import parameters
@@ -93,6 +93,7 @@ def grid_search(
     if not parameters.has_radius(method):
         raise TypeError(f"{type(method).__name__} has no radius to search. Use tune instead.")
     require_precision(method, samples)
+    require_original_labels(samples)
     radii = _checked_radii(method, radii, num_features(samples))
     per_class = parameters.has_radius_per_class(method)
     shape = (len(radii),) * (samples.num_classes if per_class else 1)
