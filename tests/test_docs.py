@@ -1,3 +1,4 @@
+import contextlib
 import doctest
 import re
 import sys
@@ -58,7 +59,10 @@ def test_a_wrong_comment_is_seen(line):
 @pytest.mark.parametrize("name", PAGES)
 def test_a_page_runs_and_its_links_lead_somewhere(name):
     text = PAGES[name].read_text()
-    run_examples(text)
+    # Optax's Adam mixes dtypes, so a loop of one's own cannot run under the strict rule.
+    has_own_loop = "optimizer.update" in text
+    with jax.numpy_dtype_promotion("standard") if has_own_loop else contextlib.nullcontext():
+        run_examples(text)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (PAGES[name].parent / target).exists(), target
 

@@ -75,7 +75,7 @@ def test_the_oracles_agree_with_highs():
     for radius in (0, 0.01, 0.3, 5):
         distances, weights = rng.integers(6, size=20) / 4, rng.choice([0, 1, 3.5], 20)
         expected = highs(distances, radius, weights)[0]
-        value = greedy_in_jax(distances[None], weights[None], np.array([radius]))
+        value = greedy_in_jax(distances[None], weights[None], np.float32([radius]))
         assert_allclose(value, [[expected]], rtol=1e-5)
 
 

@@ -79,7 +79,7 @@ def test_a_sharp_model_survives_any_usual_learning_rate():
 
     for rate in (0.001, 0.1):
         moved, state = params, optax.adam(rate).init(params)
-        with jax.numpy_rank_promotion("allow"):
+        with jax.numpy_dtype_promotion("standard"):  # Optax's Adam mixes dtypes.
             for _ in range(50):
                 moved, state = step(moved, state, rate, np.arange(360))
         assert moved["temperature"] != 0

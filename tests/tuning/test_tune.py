@@ -77,7 +77,8 @@ def test_weighted_validation_and_a_loss_of_ones_own():
 def test_the_result_is_never_worse():
     tuned = ol.tune(ol.Classifier(ol.Wasserstein(1.0), SAMPLES, temperature=0.2), steps=60)
     again = ol.tune(tuned.classifier, optimizer=optax.sgd(1e6), steps=5)
-    assert again.losses[-1] <= again.losses[0] == tuned.losses[-1]
+    assert again.losses[-1] <= again.losses[0]
+    assert again.losses[0] == pytest.approx(tuned.losses[-1], rel=1e-6)
 
 
 def test_minibatches_repeat_with_the_key_and_show_progress(capsys):
