@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, UInt
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.bits import magnitude_bits
 from optlik_jax._src.core.blocks import Blocks
+from optlik_jax._src.core.numerics import matmul
 from optlik_jax._src.core.segments import FEW_COMPARISONS
 
 
@@ -25,9 +26,9 @@ class SampleArrays(NamedTuple):
         return self.blocks.num_classes
 
     def class_sums(self, values: Float[Array, "rows columns"]) -> Float[Array, "classes columns"]:
-        """Sums over the rows of each class."""
+        """Sums finite values over the rows of each class."""
         if self._is_small:
-            return jnp.where(self._is_member[..., None], values, 0).sum(1)
+            return matmul(self._is_member.astype(values.dtype), values)
         return self.blocks.sum(self.blocks.pack(values))
 
     def class_max(self, values: UInt[Array, " rows"]) -> UInt[Array, " classes"]:
