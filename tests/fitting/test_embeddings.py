@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import SOLVERS, blobs, highs, slope
 from scipy.spatial.distance import cdist
-from sklearn.datasets import load_digits, make_classification
+from sklearn.datasets import load_digits, load_wine, make_classification
 
 import optlik_jax as ol
 from optlik_jax.sklearn import OptimisticClassifier
@@ -106,16 +106,40 @@ def test_scales_show_which_features_matter_and_the_estimator_takes_missing_value
     assert model.score(x[120:], ANSWERS) > 0.8
 
 
-@pytest.mark.parametrize(("features", "noise"), [(16, 0.8), (128, 2.6)])
-def test_one_row_a_class_warns_and_is_about_as_sure_as_it_is_right(features, noise):
-    rng, answers = np.random.default_rng(0), np.arange(600) % 200
-    x = rng.normal(size=(200, features))
+def fit_one_row_a_class(x, y, *method):
     with pytest.warns(UserWarning, match="No row can be held out"):
-        clf = ol.fit(x, np.arange(200))
-    p = np.asarray(clf.predict_proba(x[answers] + noise * rng.normal(size=(600, features))))
-    accuracy = np.mean(p.argmax(1) == answers)
+        return ol.fit(x, y, *method)
+
+
+def accuracy_and_confidence(clf, queries, answers):
+    p = np.asarray(clf.predict_proba(queries))
+    return np.mean(p.argmax(1) == answers), p.max(1).mean()
+
+
+@pytest.mark.parametrize("features", [16, 128], ids=["a table", "embeddings"])
+def test_one_row_a_class_warns_and_is_about_as_sure_as_it_is_right(features):
+    """The rows vary in 16 directions. As with some encoders, wide ones share a large one too."""
+    rng = np.random.default_rng(0)
+    answers = np.arange(800) % 200
+    x = rng.normal(size=(200, 16))[answers] + 0.6 * rng.normal(size=(800, 16))
+    if features > 16:
+        x = x @ np.linalg.qr(rng.normal(size=(features, 16)))[0].T + 2
+    clf = fit_one_row_a_class(x[:200], answers[:200])
+    assert kind_of(clf) == ("Tabular" if features == 16 else "Projected")
+    accuracy, confidence = accuracy_and_confidence(clf, x[200:], answers[200:])
+    assert accuracy > 0.6
+    assert abs(confidence - accuracy) < 0.2
+
+
+@pytest.mark.parametrize("method", [None, ol.Kernel(1.0), ol.Kernel(1.0, "epanechnikov")])
+def test_one_row_of_each_wine_is_not_taken_as_proof(method):
+    x, y = load_wine(return_X_y=True)
+    rows = [0, 70, 150]
+    accuracy, confidence = accuracy_and_confidence(
+        fit_one_row_a_class(x[rows], y[rows], method), x, y
+    )
     assert accuracy > 0.7
-    assert abs(p.max(1).mean() - accuracy) < 0.2
+    assert -0.2 < confidence - accuracy < 0.08
 
 
 VECTORS = {

@@ -179,20 +179,21 @@ def labels_and_blocks(samples: Samples) -> tuple[Int[Array, " rows"], Blocks]:
 
 @with_standard_promotion
 def require_original_labels(samples: Samples) -> None:
-    """Raises an error if the labels can be read, and were replaced after the samples were built."""
+    """Raises an error if the labels of concrete samples were replaced. Traced ones give NaN."""
     labels = samples.labels
     blocks = samples.blocks
-    if labels is None or blocks is None or blocks.mesh_axes or checks.is_traced((labels, blocks)):
+    if labels is None or blocks is None or blocks.mesh_axes or checks.is_traced(samples):
         return
-    if not is_on_accelerator(labels):
-        labels, blocks = jax.device_get((labels, blocks))
-    with jax.core.eval_context():
-        if jax.device_get(blocks.fit_labels(labels)):
-            return
-    raise ValueError(
-        "The labels were replaced after the samples were built, as by eqx.tree_at. Samples are "
-        "arranged by class when they are built, so build new ones: ol.Samples(points, labels)."
-    )
+    if is_on_accelerator(labels):
+        with jax.core.eval_context():
+            fits = jax.device_get(jax.jit(Blocks.fit_labels)(blocks, labels))
+    else:
+        fits = jax.device_get(blocks).fit_labels(np.asarray(labels))
+    if not fits:
+        raise ValueError(
+            "The labels were replaced after the samples were built, as by eqx.tree_at. Samples are "
+            "arranged by class when they are built, so build new ones: ol.Samples(points, labels)."
+        )
 
 
 def num_features(samples: Samples) -> int:
