@@ -8,6 +8,7 @@ banking_data/train.csv. Install what this needs with `pip install ".[examples,em
 
 Each training step is an episode: a few classes, with support rows that classify some query rows.
 The test gives five rows each of the held-out classes, and classifies the rest of their rows.
+docs/accuracy.md has the measured table.
 """
 
 import argparse

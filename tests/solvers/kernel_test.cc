@@ -76,7 +76,6 @@ class Trial {
     optlik::Solution<T> solution{threshold.data(), weight.data(), cost.data(),
                                  tied.data(),      counts.data(), rows.data(),
                                  distances.data(), kListLength,   false};
-    // Without lists, short groups of wide rows take another path.
     for (int list_length : {0, kListLength}) {
       solution.list_length = list_length;
       optlik::Kernel<T>::solve(problem, budget.data(), solution, threads);
@@ -102,6 +101,16 @@ class Trial {
                                    {to_points.data(), to_x.data(), to_scale.data(), nullptr},
                                    threads);
       expect_dot(to_scale, scale_, cost, "the derivative in the scales");
+      // Moving the points and the queries together changes no distance.
+      Real net = 0;
+      Real size = 0;
+      for (const std::vector<T>* gradient : {&to_points, &to_x}) {
+        for (T slope : *gradient) {
+          net += slope;
+          size += std::abs(slope);
+        }
+      }
+      expect_near(net, 0, 30 * kTolerance * size, "the derivative of a common shift", c_);
     }
     std::vector<int32_t> movers = counts;
     solution.sorted = true;

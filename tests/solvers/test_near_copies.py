@@ -29,6 +29,12 @@ def tight_classes(num_rows):
     )
 
 
+def few_rows(are_binary):
+    """A class so small that the kernel takes its product. Binary rows often tie with each other."""
+    rows = np.random.default_rng(0).normal(size=(77, 40))
+    return np.split(np.float32(rows > 0 if are_binary else rows), [30])
+
+
 def exact_gradients(points, x, radius):
     """In float64, from the optimal masses: each pulls the query towards its sample."""
     points, x = points.astype(float), x.astype(float)
@@ -48,6 +54,8 @@ CASES = {
     "copies": lambda: (*copies(3000, 1e-2), 1.5),
     "very near copies": lambda: (*copies(3000, 1e-5), 1.5),
     "many copies": lambda: (*copies(50_000, 1e-2), 1.5),
+    "few rows": lambda: (*few_rows(are_binary=False), 2.0),
+    "few rows with ties": lambda: (*few_rows(are_binary=True), 1.01),
     "tight classes": lambda: (*tight_classes(20_000), 0.2),
 }
 

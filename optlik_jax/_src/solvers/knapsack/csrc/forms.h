@@ -90,6 +90,10 @@ struct UnitL2 : L2 {
   static OPTLIK_INLINE V add(V key, V difference, V, V) {
     return mul_add(difference, difference, key);
   }
+  template <typename V>
+  static OPTLIK_INLINE Slopes<V> slopes(V difference, V, V) {
+    return {difference, difference * difference, V{}};
+  }
 };
 
 struct SplitL2 : UnitL2 {

@@ -14,11 +14,21 @@ template <typename T, typename F>
 class PullBack {
   static constexpr int64_t kWaveEntries = 1 << 20;
   static constexpr int64_t kTaskQueries = 32;
+  // The slopes of this many pairs are added in registers, for each visit to a gradient in memory.
+  static constexpr int kPairsAtOnce = 4;
 
   // A row that moves to a query, with the cotangents of its key and its weight.
   struct Entry {
     int32_t row;
-    T distance, to_key, to_weight;
+    T to_key, to_weight;
+    T distance;
+  };
+
+  // An entry as one of its ends sees it.
+  struct Pair {
+    const T* other;
+    T to_key;
+    T distance;
   };
 
  public:
@@ -46,9 +56,8 @@ class PullBack {
       parallel_for(threads, count, tasks, [&](int64_t task, int worker) {
         int64_t begin = first_ + task * kTaskQueries, end = std::min(begin + kTaskQueries, last_);
         for (int64_t group = 0; group < groups_; ++group) list(workers[worker], group, begin, end);
-        std::vector<T> own(width_ + to_scale.size());
-        for (int64_t query = begin; query < end; ++query) to_query(query, own);
-        std::copy(own.begin() + width_, own.end(), &by_task[task * to_scale.size()]);
+        T* to_task_scale = gradients_.scale ? &by_task[task * to_scale.size()] : nullptr;
+        if (gradients_.x || gradients_.scale) to_queries(begin, end, to_task_scale);
       });
       for (size_t i = 0; i < by_task.size(); ++i) to_scale[i % to_scale.size()] += by_task[i];
       if (gradients_.points || gradients_.weights) {
@@ -118,38 +127,22 @@ class PullBack {
       bool below = distance < solution_.threshold[at];
       T to_key = (below ? to_cost : to_tied) * problem_.weights[rows[i]];
       if (F::kSquared) to_key = distance > 0 ? to_key / distance : 0;
+      if (F::kMaximum && to_key != 0) to_key /= T(count_largest(query, rows[i], distance));
       T to_weight = below ? cotangents_.weight[at] + to_cost * distance : 0;
-      entries_[to++] = {rows[i], distance, to_key, to_weight};
+      entries_[to++] = {rows[i], to_key, to_weight, distance};
     }
     std::fill(entries_.begin() + to, entries_.begin() + end, Entry{});
   }
 
-  // Calls `use(f, slopes)` with the entry's contributions to each feature.
-  template <typename Use>
-  OPTLIK_INLINE void for_slopes(const Entry& entry, const T* x, Use use) const {
-    if (entry.to_key == 0) return;
-    const T *point = points_ + entry.row * width_, *scale = problem_.scale;
-    const T* second_scale = scale + (F::kScales - 1) * width_;
-    T factor = entry.to_key;
-    if constexpr (F::kMaximum) {
-      int ties = 0;
-      for (int64_t f = 0; f < features_; ++f) {
-        ties += std::abs(point[f] - x[f]) * scale[f] >= entry.distance;
-      }
-      factor /= T(std::max(ties, 1));
+  // Under a maximum, the features that reach it share its derivative.
+  int count_largest(int64_t query, int32_t row, T distance) const {
+    const T* point = points_ + row * width_;
+    const T* x = problem_.x + query * width_;
+    int count = 0;
+    for (int64_t f = 0; f < features_; ++f) {
+      count += std::abs(point[f] - x[f]) * problem_.scale[f] >= distance;
     }
-    for_lanes<T>(features_, [&](int64_t f, auto lanes) {
-      using V = decltype(lanes);
-      V difference = load<V>(point + f) - load<V>(x + f), by = splat<V>(factor);
-      if constexpr (F::kParts == 2) {
-        difference += load<V>(point + features_ + f) - load<V>(x + features_ + f);
-      }
-      if constexpr (F::kMaximum) {
-        by = absolute(difference) * load<V>(scale + f) >= entry.distance ? by : V{};
-      }
-      Slopes<V> slopes = F::slopes(difference, load<V>(scale + f), load<V>(second_scale + f));
-      use(f, Slopes<V>{by * slopes.difference, by * slopes.scale, by * slopes.second_scale});
-    });
+    return std::max(count, 1);
   }
 
   template <typename V>
@@ -157,32 +150,104 @@ class PullBack {
     store(to, load<V>(to) + value);
   }
 
-  // `sums` holds this query's gradient, then the task's gradient in the scales.
-  void to_query(int64_t query, std::vector<T>& sums) const {
-    if (!gradients_.x && !gradients_.scale) return;
-    T *to_x = sums.data(), *to_scale = to_x + width_;
-    std::fill_n(to_x, width_, T{});
-    for (int64_t i = start(query), end = start(query + 1); i < end; ++i) {
-      if (i + 4 < end) __builtin_prefetch(points_ + entries_[i + 4].row * width_);
-      for_slopes(entries_[i], problem_.x + query * width_, [&](int64_t f, auto slopes) {
-        add(to_x + f, -slopes.difference), add(to_scale + f, slopes.scale);
-        if constexpr (F::kScales == 2) add(to_scale + width_ + f, slopes.second_scale);
+  // Adds the slopes of some pairs to the gradient of the end that they share. A distance is even in
+  // the difference, so this serves a query and a row alike.
+  template <bool kWithScale>
+  void add_slopes(const T* shared, const Pair* pairs, size_t count, T* to_shared,
+                  T* to_scale) const {
+    const T* scale = problem_.scale;
+    const T* second_scale = scale + (F::kScales - 1) * width_;
+    int64_t features = features_;
+    for (size_t first = 0; first < count; first += kPairsAtOnce) {
+      Pair some[kPairsAtOnce];
+      for (size_t i = 0; i < kPairsAtOnce; ++i) {
+        some[i] = first + i < count ? pairs[first + i] : Pair{shared, 0, 0};
+        size_t next = first + kPairsAtOnce + i;
+        if (next < count) __builtin_prefetch(pairs[next].other);
+      }
+      for_lanes<T>(features, [&](int64_t f, auto lanes) {
+        using V = decltype(lanes);
+        Slopes<V> sums{};
+        OPTLIK_UNROLL
+        for (const Pair& pair : some) {
+          V difference = load<V>(shared + f) - load<V>(pair.other + f);
+          if constexpr (F::kParts == 2) {
+            difference += load<V>(shared + features + f) - load<V>(pair.other + features + f);
+          }
+          V by = splat<V>(pair.to_key);
+          if constexpr (F::kMaximum) {
+            by = absolute(difference) * load<V>(scale + f) >= pair.distance ? by : V{};
+          }
+          Slopes<V> slopes = F::slopes(difference, load<V>(scale + f), load<V>(second_scale + f));
+          sums.difference = mul_add(by, slopes.difference, sums.difference);
+          sums.scale = mul_add(by, slopes.scale, sums.scale);
+          sums.second_scale = mul_add(by, slopes.second_scale, sums.second_scale);
+        }
+        add(to_shared + f, sums.difference);
+        if (kWithScale) add(to_scale + f, sums.scale);
+        if (kWithScale && F::kScales == 2) add(to_scale + width_ + f, sums.second_scale);
       });
     }
-    if (gradients_.x) std::copy_n(to_x, width_, gradients_.x + query * width_);
+  }
+
+  void to_queries(int64_t begin, int64_t end, T* to_scale) const {
+    std::vector<Pair> pairs;
+    std::vector<T> unwanted(width_);
+    for (int64_t query = begin; query < end; ++query) {
+      pairs.clear();
+      for (int64_t i = start(query); i < start(query + 1); ++i) {
+        const Entry& entry = entries_[i];
+        if (entry.to_key == 0) continue;
+        pairs.push_back({points_ + entry.row * width_, entry.to_key, entry.distance});
+      }
+      T* to_x = gradients_.x ? gradients_.x + query * width_ : unwanted.data();
+      std::fill_n(to_x, width_, T{});
+      const T* x = problem_.x + query * width_;
+      if (to_scale) {
+        add_slopes<true>(x, pairs.data(), pairs.size(), to_x, to_scale);
+      } else {
+        add_slopes<false>(x, pairs.data(), pairs.size(), to_x, nullptr);
+      }
+    }
+  }
+
+  // Calls `visit(query, entry)` for the wave's entries of some rows, in the order of the queries.
+  template <typename Visit>
+  void for_entries_of(int64_t begin, int64_t end, Visit visit) const {
+    for (int64_t query = first_; query < last_; ++query) {
+      for (int64_t i = start(query); i < start(query + 1); ++i) {
+        if (entries_[i].row >= begin && entries_[i].row < end) visit(query, entries_[i]);
+      }
+    }
   }
 
   void to_rows(int64_t begin, int64_t end) const {
-    for (int64_t query = first_; query < last_; ++query) {
-      for (int64_t i = start(query); i < start(query + 1); ++i) {
-        const Entry& entry = entries_[i];
-        if (entry.row < begin || entry.row >= end) continue;
-        if (gradients_.weights) gradients_.weights[entry.row] += entry.to_weight;
-        if (!gradients_.points) continue;
-        T* to_point = gradients_.points + entry.row * width_;
-        for_slopes(entry, problem_.x + query * width_,
-                   [&](int64_t f, auto slopes) { add(to_point + f, slopes.difference); });
-      }
+    if (gradients_.weights) {
+      for_entries_of(begin, end, [&](int64_t, const Entry& entry) {
+        gradients_.weights[entry.row] += entry.to_weight;
+      });
+    }
+    if (!gradients_.points) return;
+
+    // A counting sort brings each row's pairs together. Each row's place moves from start to end.
+    std::vector<size_t> places(end - begin + 1);
+    for_entries_of(begin, end, [&](int64_t, const Entry& entry) {
+      places[entry.row - begin + 1] += entry.to_key != 0;
+    });
+    std::partial_sum(places.begin(), places.end(), places.begin());
+    std::vector<Pair> pairs(places.back());
+    for_entries_of(begin, end, [&](int64_t query, const Entry& entry) {
+      if (entry.to_key == 0) return;
+      pairs[places[entry.row - begin]++] = {problem_.x + query * width_, entry.to_key,
+                                            entry.distance};
+    });
+
+    size_t first = 0;
+    for (int64_t row = begin; row < end; ++row) {
+      size_t last = places[row - begin];
+      add_slopes<false>(points_ + row * width_, pairs.data() + first, last - first,
+                        gradients_.points + row * width_, nullptr);
+      first = last;
     }
   }
 

@@ -24,6 +24,9 @@ class SmallGroups {
   // As in ../../distances/products.py.
   static constexpr T kTrustedShare = T(1) / 16;
   static constexpr int64_t kCentreRows = 128;
+  // Distances this close, relatively, may be equal but for the product's rounding. A trusted square
+  // is at least `kTrustedShare` of the norms that were rounded, so it is off by some tens of eps.
+  static constexpr T kTieMargin = 128 * std::numeric_limits<T>::epsilon();
 
  public:
   // In longer groups the screen wins, and in narrower rows the differences cost little.
@@ -70,8 +73,12 @@ class SmallGroups {
     }
   }
 
-  // Writes one group's cuts, and its lists if they are sorted ones.
-  void solve(int64_t group, Span span, const T* budgets, const Solution<T>& solution) {
+  int64_t first() const { return first_; }
+
+  // Writes one group's cuts and lists. Returns the queries that need exact distances instead.
+  std::vector<int64_t> solve(int64_t group, Span span, const T* budgets,
+                             const Solution<T>& solution) {
+    std::vector<int64_t> unsolved;
     rows_.clear(), weights_.clear();
     for (int64_t slot = span.begin * kBlock; slot < span.end * kBlock; ++slot) {
       int32_t row = problem_.layout.slots[slot];
@@ -94,8 +101,17 @@ class SmallGroups {
         solution.cost[at] = cut.cost[lane], solution.tied[at] = cut.tied[lane];
         solution.counts[at] = 0;
       }
-      if (solution.sorted) write_nearest(distances_.data() + v * stride_, start, lanes, solution);
+      V* distances = distances_.data() + v * stride_;
+      if (solution.sorted) {
+        write_nearest(distances, start, lanes, solution);
+      } else if (solution.list_length > 0) {
+        for (int lane = 0; lane < lanes; ++lane) {
+          bool is_listed = write_movers(distances, lane, start + lane * groups, solution);
+          if (!is_listed) unsolved.push_back(first_ + v * kWide + lane);
+        }
+      }
     }
+    return unsolved;
   }
 
  private:
@@ -237,6 +253,39 @@ class SmallGroups {
       cut.cost = mul_add(d < low ? d : zero, weight, cut.cost);
     }
     return cut;
+  }
+
+  // Lists the rows that move to one query, whose cut is written at `at`. It gives up where the
+  // derivatives need exact distances: tied rows share theirs, and rows that do not fit in the list
+  // are found again by comparing their distances with the threshold.
+  bool write_movers(const V* distances, int lane, int64_t at, const Solution<T>& solution) const {
+    T threshold = solution.threshold[at];
+    if (!(threshold < kInfinity) || std::isnan(solution.cost[at])) return false;
+    int64_t length = solution.list_length;
+    int32_t* to_rows = solution.rows + at * length;
+    T* to_distances = solution.distances + at * length;
+
+    int32_t count = 0;
+    int near_threshold = 0;
+    T tied = 0;
+    for (int i = 0; i < size_; ++i) {
+      T distance = distances[i][lane];
+      // Every row is written, and one that stays is overwritten. A branch would be mispredicted.
+      if (count < length) {
+        to_rows[count] = rows_[i];
+        to_distances[count] = distance;
+      }
+      count += distance <= threshold;
+      near_threshold += std::abs(distance - threshold) <= kTieMargin * threshold;
+      tied += weights_[i] * T(distance == threshold);
+    }
+    if (count > length || near_threshold > 1) return false;
+
+    std::fill(to_rows + count, to_rows + length, -1);
+    std::fill(to_distances + count, to_distances + length, kInfinity);
+    solution.counts[at] = count;
+    solution.tied[at] = tied;
+    return true;
   }
 
   // Sorts every lane at once, with the rows beside their distances. This is Batcher's merge

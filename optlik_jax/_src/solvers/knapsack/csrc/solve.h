@@ -21,6 +21,8 @@ struct Worker {
   std::unique_ptr<Search<T>> search;
   Selection<T> selections[kBatch];
   std::vector<T> scratch;
+  // Kept from task to task, since arranging a batch's queries costs as much as several groups.
+  std::optional<SmallGroups<T>> small;
 
   void run(const Problem<T>& problem, Span span, const int64_t* queries, int count) {
     if (!search) search = make_search(problem);
@@ -65,26 +67,29 @@ class Solver {
     bool any_small = std::any_of(spans_.begin(), spans_.end(), [&](Span s) { return is_small(s); });
     std::vector<T> centre = any_small ? SmallGroups<T>::centre_of(problem_) : std::vector<T>();
     parallel_for(threads, count, batches * parts, [&](int64_t task, int worker) {
-      int64_t first = task % batches * batch, last = std::min(first + batch, queries);
+      int64_t first = task / parts * batch, last = std::min(first + batch, queries);
       // A run of adjacent groups, so that threads do not write to the same cache lines.
-      int64_t part = task / batches;
-      std::optional<SmallGroups<T>> small;
+      int64_t part = task % parts;
+      std::optional<SmallGroups<T>>& small = workers[worker].small;
       for (int64_t group = part * groups_ / parts; group < (part + 1) * groups_ / parts; ++group) {
+        std::vector<int64_t> unsolved;
         if (is_small(spans_[group])) {
-          if (!small) small.emplace(problem_, centre.data(), first, last);
-          small->solve(group, spans_[group], budget_, solution_);
+          if (!small || small->first() != first)
+            small.emplace(problem_, centre.data(), first, last);
+          unsolved = small->solve(group, spans_[group], budget_, solution_);
         } else {
-          solve_group(workers[worker], group, first, last);
+          unsolved.resize(last - first);
+          std::iota(unsolved.begin(), unsolved.end(), first);
         }
+        solve_group(workers[worker], group, std::move(unsolved));
       }
     });
   }
 
  private:
-  // Derivatives find rows again by their exact distances, so their lists never come from a product.
+  // The product's path neither ranks rows, nor lists those of weight 0.
   bool is_small(Span span) const {
-    return (solution_.list_length == 0 || solution_.sorted) &&
-           SmallGroups<T>::suits(problem_, span);
+    return !solution_.ranked && !problem_.weightless && SmallGroups<T>::suits(problem_, span);
   }
 
   bool is_skipped(int64_t query) const {
@@ -96,18 +101,17 @@ class Solver {
     for (int64_t group = 0; group < groups_; ++group) write(query * groups_ + group, {}, nullptr);
   }
 
-  void solve_group(Worker<T>& worker, int64_t group, int64_t query, int64_t end) const {
+  void solve_group(Worker<T>& worker, int64_t group, std::vector<int64_t> waiting) const {
     Span span = spans_[group];
     // Where all of a batch's rows would not fit, one query first shows how many move.
     bool fits = span.size() * kBlock * kBatch <= 4 * Worker<T>::kMostCandidates;
     int64_t most = fits ? kBatch : 1;
-    std::vector<int64_t> waiting(end - query);  // The next is last.
-    std::iota(waiting.rbegin(), waiting.rend(), query);
+    std::reverse(waiting.begin(), waiting.end());  // The next is last.
     while (!waiting.empty()) {
       int64_t chosen[kBatch], largest = 1;
       int count = 0;
       for (; !waiting.empty() && count < most; waiting.pop_back()) {
-        query = waiting.back();
+        int64_t query = waiting.back();
         T budget = budget_[query * groups_ + group];
         if (!(budget >= 0)) {
           write(query * groups_ + group, {}, nullptr);
