@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 # xdist's own order leaves the files with a few long tests for last, when one core is idle.
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 KERNEL := $(wildcard optlik_jax/_src/solvers/knapsack/csrc/*)
+# Each install compiles the kernel, so an extra that another includes is not installed again.
+INCLUDED_IN_dev := $(VENV)/.has-test $(VENV)/.has-docs
 WITH_TOOLS := PATH="$(abspath $(BIN)):$$PATH"
 
 .PHONY: demo test test-strict test-newest kernel-test gpu-check device-check lint notebooks docs bench
@@ -64,4 +66,4 @@ $(BIN)/pip:
 
 $(VENV)/.has-%: pyproject.toml CMakeLists.txt $(KERNEL) | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	touch $@
+	touch $@ $(INCLUDED_IN_$*)
