@@ -11,6 +11,7 @@ from jaxtyping import Float, Int, Shaped
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.numerics import safe_divisor
 from optlik_jax._src.core.saveable import Fields
+from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
 from optlik_jax._src.data.validation import checked_weights
 from optlik_jax._src.fitting.fit import fit
@@ -21,6 +22,7 @@ from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, has_radius, radius_of
 from optlik_jax._src.metrics.base import ScaledMetric
 from optlik_jax._src.metrics.tabular import columns_of
+from optlik_jax._src.runtime.batch_sizes import MIN_BATCHED_ROWS
 from optlik_jax._src.runtime.cache import prepared_model
 from optlik_jax._src.runtime.calls import over_queries
 from optlik_jax._src.runtime.inputs import read_queries
@@ -121,7 +123,11 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
         rows = read_queries(clf.method, clf.samples, self._validated(X, reset=False), "X")
         # scikit-learn expects a weight of 2 to give exactly the answer of a repeated row.
         model = with_model(clf, prepared_model(clf.method, clf.samples, merge_repeats=True))
-        probabilities = np.asarray(over_queries(probabilities_of, model, rows), np.float64)
+        # It also expects a row to get the same last digit alone as among others, but a product
+        # with one row rounds differently.
+        padded = pad_rows(rows, max(len(rows), MIN_BATCHED_ROWS))
+        probabilities = np.asarray(over_queries(probabilities_of, model, padded), np.float64)
+        probabilities = probabilities[: len(rows)]
         require_posteriors(~np.isnan(probabilities).any(1), "X")
         return probabilities / probabilities.sum(1, keepdims=True)
 

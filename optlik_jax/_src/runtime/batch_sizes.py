@@ -18,6 +18,8 @@ from optlik_jax._src.runtime.model import Model, QueryFunction, Results
 _BATCH_SIZES = (1, 16, 64, 256, 1024, 4096)
 # Up to this many calls of one size replace a call of the next, which would be mostly padding.
 _MAX_CALLS = 3
+# Fewer rows than this are answered one at a time.
+MIN_BATCHED_ROWS = _MAX_CALLS + 1
 
 
 def in_standard_batches(
