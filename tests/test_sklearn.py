@@ -50,3 +50,10 @@ def test_a_search_over_methods():
     grid = {"method": [ol.Moment(), ol.Kernel(1.0)]}
     search = GridSearchCV(OptimisticClassifier(), grid, cv=2, error_score="raise").fit(X, NAMES)
     assert search.cv_results_["mean_test_score"].min() > 0.85
+
+
+def test_a_row_gets_the_same_digits_alone_as_in_a_batch():
+    x = np.random.default_rng(0).uniform(0, 3, size=(20, 3))
+    model = OptimisticClassifier(random_state=0).fit(x, x[:, 0].astype(int))
+    alone = np.concatenate([model.predict_proba(row[None]) for row in x])
+    np.testing.assert_array_equal(alone, model.predict_proba(x))

@@ -125,7 +125,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
         model = with_model(clf, prepared_model(clf.method, clf.samples, merge_repeats=True))
         # It also expects a row to get the same last digit alone as among others, but a product
         # with one row rounds differently.
-        padded = pad_rows(rows, max(len(rows), MIN_BATCHED_ROWS))
+        padded = pad_rows(rows, MIN_BATCHED_ROWS) if 0 < len(rows) < MIN_BATCHED_ROWS else rows
         probabilities = np.asarray(over_queries(probabilities_of, model, padded), np.float64)
         probabilities = probabilities[: len(rows)]
         require_posteriors(~np.isnan(probabilities).any(1), "X")
