@@ -10,8 +10,9 @@ around `D = 1`. So at a temperature of `1 / ((CHARGE + 1) sharpness)` the logits
 `-sharpness D / 2`, which is `sharpness` times the mean cosine, less a constant.
 
 The squared distance to the centroid of those `k` samples is `D - s (k - 1) / (2 k)`, where `s` is
-their mean squared distance from each other. Each class's radius gives that term back. So `k = 1` is
-the nearest neighbour, and `k` near `n` is nearly the prototype.
+their mean squared distance from each other. That differs from query to query, so a share of the
+whole class's spread stands in for it, and the class's radius gives the term back. So `k = 1` is the
+nearest neighbour, and `k` near `n` is nearly the prototype.
 """
 
 from typing import NamedTuple
