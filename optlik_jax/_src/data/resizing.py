@@ -104,7 +104,8 @@ def group_equal_rows(
     """
     # Rows are compared as bytes, so every NaN gets one pattern, and adding 0 turns -0.0 into 0.0.
     table = np.where(np.isnan(table), np.inf, table) + 0.0
-    as_bytes = np.ascontiguousarray(table, ">f8").view(f"V{8 * table.shape[1]}")[:, 0]
+    big_endian = np.ascontiguousarray(table, ">f4" if table.dtype == np.float32 else ">f8")
+    as_bytes = big_endian.view(f"V{big_endian.itemsize * table.shape[1]}")[:, 0]
     _, first_rows, groups = np.unique(as_bytes, return_index=True, return_inverse=True)
     return first_rows, groups
 

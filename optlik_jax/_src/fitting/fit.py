@@ -5,7 +5,7 @@ from typing import overload
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from tqdm import tqdm
 
 from optlik_jax._src.core import checks
@@ -14,10 +14,14 @@ from optlik_jax._src.core.placement import on_device_of, placed_like
 from optlik_jax._src.core.progress import progress_bar
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.core.types import ArrayLike, Labels, Rows
+from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, Rows
+from optlik_jax._src.data.resizing import map_rows
 from optlik_jax._src.data.samples import Samples, host_points
 from optlik_jax._src.fitting.embeddings import recipe as embedding_recipe
-from optlik_jax._src.fitting.embeddings.vectors import are_embeddings
+from optlik_jax._src.fitting.embeddings.appearance import (
+    look_like_embeddings,
+    look_like_packed_bits,
+)
 from optlik_jax._src.fitting.reading import read_groups, read_samples
 from optlik_jax._src.fitting.tables.recipe import Recipe
 from optlik_jax._src.inference.classifier import Classifier
@@ -129,14 +133,58 @@ def _learn(
     if method is not None and has_radius_per_class(method):
         method = with_radius(method, checks.to_device(np.asarray(radius_of(method))[present]))
 
-    if method is not None or not are_embeddings(compact):
+    if look_like_packed_bits(compact):
+        warnings.warn(
+            "x looks like binary embeddings that are packed into bytes, and a byte's value says "
+            "little. If so, pass np.unpackbits(x.astype(np.uint8), axis=1).",
+            stacklevel=4,
+        )
+
+    clf = (
+        _learn_from_embeddings(compact, groups, takes_missing, rng, bar) if method is None else None
+    )
+    if clf is None:
         clf = Recipe().learn(compact, method, groups, takes_missing, rng, bar)
-    else:
-        clf = embedding_recipe.learn(compact, groups, rng, bar)
-        if takes_missing:  # That metric takes none, so they are filled in.
-            schema = with_fills(samples.schema, host_points(samples), is_discrete=False)
-            samples = replace(samples, schema=schema)
     return _with_every_class(present, clf, samples)
+
+
+def _learn_from_embeddings(
+    samples: Samples,
+    groups: Int[np.ndarray, " rows"] | None,
+    takes_missing: bool,
+    rng: np.random.Generator,
+    bar: tqdm,
+) -> Classifier | None:
+    """Returns None unless the rows are embeddings."""
+    points = np.asarray(samples.points)
+    is_absent = np.isnan(points.reshape(len(points), -1)).all(1)
+    vectors = _without_weight(samples, is_absent) if is_absent.any() else samples
+    if not look_like_embeddings(vectors):
+        return None
+    clf = embedding_recipe.learn(vectors, groups, rng, bar)
+    if clf is None or not takes_missing:
+        return clf
+
+    if is_absent.any():
+        warnings.warn(
+            f"{is_absent.sum()} embeddings hold only NaN, the first in row {is_absent.argmax()} of "
+            "x. They get weight 0.",
+            stacklevel=5,
+        )
+    # This metric takes no missing values, so those of queries are filled in.
+    schema = with_fills(samples.schema, host_points(samples), is_discrete=False)
+    return replace(clf, samples=replace(vectors, schema=schema))
+
+
+def _without_weight(samples: Samples, is_dropped: Bool[np.ndarray, " rows"]) -> Samples:
+    """Sets the points and the weights of some rows to 0."""
+
+    def cleared(array: AnyArray) -> Array:
+        copy = np.array(array)
+        copy[is_dropped] = 0
+        return checks.to_device(copy)
+
+    return replace(map_rows(cleared, samples), labels=samples.labels, blocks=samples.blocks)
 
 
 def _warn_of_empty_classes(present: Int[np.ndarray, " present"], num_classes: int) -> None:
@@ -174,4 +222,11 @@ def _with_every_class(
     if has_radius_per_class(method):
         radii = radius_of(method)
         method = with_radius(method, for_every_class(radii, float(np.median(np.asarray(radii)))))
+    samples = replace(
+        clf.samples,
+        labels=samples.labels,
+        blocks=samples.blocks,
+        num_classes=samples.num_classes,
+        classes=samples.classes,
+    )
     return replace(clf, method=method, samples=samples, prior=for_every_class(clf.prior, 0.0))

@@ -13,8 +13,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-# A regression holds a few arrays of rows x classes. Past this size it is left out.
-MAX_TARGETS = 50_000_000
 # Added to a kernel's penalty. It bounds the coefficients, whose sum would cancel in float32.
 _JITTER = 1e-2
 

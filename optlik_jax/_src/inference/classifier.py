@@ -22,7 +22,6 @@ from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_field
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
 from optlik_jax._src.core.varying import vary_together
-from optlik_jax._src.data import queries
 from optlik_jax._src.data.resizing import count_rows, without_padding
 from optlik_jax._src.data.samples import (
     Samples,
@@ -44,7 +43,7 @@ from optlik_jax._src.methods.parameters import (
 from optlik_jax._src.runtime.cache import prepared_model
 from optlik_jax._src.runtime.calls import over_queries
 from optlik_jax._src.runtime.compiling import hidden_from_constant_folding
-from optlik_jax._src.runtime.inputs import read_queries, require_precision
+from optlik_jax._src.runtime.inputs import encode_queries, read_queries, require_precision
 from optlik_jax._src.runtime.model import (
     MeshLayout,
     Model,
@@ -119,7 +118,7 @@ class BaseClassifier(Generic[MethodT_co]):
         Columns come in the training order, with categories as codes and dates as seconds from a
         date in the training data. Encoding such an array again changes nothing.
         """
-        return queries.encode(self.samples, frame, "frame")
+        return encode_queries(self.method, self.samples, frame, "frame")
 
     def _answer(self, function: QueryFunction[Array], x: Rows) -> Array:
         rows = read_queries(self.method, self.samples, x)
@@ -294,7 +293,7 @@ def require_posteriors(has_posterior: Bool[np.ndarray, "..."] | np.bool_, name: 
     if not has_posterior.all():
         raise ValueError(
             f"Row {has_posterior.argmin()} of {name} has no posterior: it holds infinity, a number "
-            "too large for float32, or a missing value that this model does not take."
+            "too large for float32, or more missing values than this model takes."
         )
 
 

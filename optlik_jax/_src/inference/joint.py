@@ -21,6 +21,8 @@ from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
 from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.data.arrays import SampleArrays, are_valid
 from optlik_jax._src.data.samples import Samples, as_samples, require_original_labels
+from optlik_jax._src.methods.base import Batch
+from optlik_jax._src.methods.class_factors import with_class_factors
 from optlik_jax._src.methods.parameters import check_method, radius_per_class, takes_missing
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.runtime.inputs import read_queries, to_arrays
@@ -182,6 +184,7 @@ def _solve_each_class(
     radii = radius_per_class(method, samples.num_classes, x.dtype)
     bounds = jnp.minimum(blocks.bounds(), blocks.num_filled())
     sizes = jnp.diff(bounds)
+    factors = with_class_factors(Batch(x), method.metric, samples).class_factors
 
     def solve_in(window: int, label: Array) -> interior_point.Result:
         # Past the end of its class, a window repeats the last block with no weight.
@@ -191,6 +194,8 @@ def _solve_each_class(
         is_used = weights > 0
         points = samples.points[blocks.rows[chosen].ravel()]
         distances = method.metric.distances_from(points, is_used, PORTABLE)(x)
+        if factors is not None:
+            distances *= factors[:, label]
         # A row of weight 0 may be undefined, or far enough to ruin the solver's scaling.
         farthest = lax.stop_gradient(distances.max(where=is_used[:, None], initial=0))
         distances = jnp.where(is_used[:, None] | (distances <= farthest), distances, farthest)

@@ -19,11 +19,13 @@ class Batch(NamedTuple):
         x: the queries.
         left_out: a row of the samples that each does not see, for leave-one-out.
         wanted: false where any finite answer will do, as for padding.
+        class_factors: what multiplies each query's distances to the samples of each class.
     """
 
     x: Float[Array, "queries features"]
     left_out: Int[Array, " queries"] | None = None
     wanted: Bool[Array, " queries"] | None = None
+    class_factors: Float[Array, "queries classes"] | None = None
 
 
 class Method(PyTreeNode, abc.ABC):

@@ -11,6 +11,7 @@ from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.tiling import map_tiles, tile_size
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.methods.base import Batch
+from optlik_jax._src.methods.class_factors import with_class_factors
 from optlik_jax._src.metrics.base import GroundMetric
 from optlik_jax._src.solvers.distances.tile import Tile
 
@@ -47,9 +48,12 @@ def map_class_tiles(
         if part.left_out is not None:
             kept_weights = weights * (blocks.slots[..., None] != part.left_out)
         distances = distances.reshape(*blocks.slots.shape, len(part.x))
+        if part.class_factors is not None:
+            distances *= blocks.spread(part.class_factors.T)
         return function(
             Tile(distances, kept_weights, replace(blocks, use_scatter=backend.use_scatter))
         )
 
     points = samples.points[blocks.rows.ravel()]
+    batch = with_class_factors(batch, metric, samples)
     return map_distances(on_distances, metric, points, weights.ravel() > 0, batch)

@@ -6,7 +6,7 @@ For each query and class it is a fractional knapsack. This file states those, an
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,9 +20,11 @@ from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import ArrayLike
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.methods.base import Batch, Method
+from optlik_jax._src.methods.class_factors import ScoreSums, score_sums, with_class_factors
 from optlik_jax._src.methods.class_weights import RelativeWeights, class_totals, relative_weights
 from optlik_jax._src.methods.parameters import radius_per_class
 from optlik_jax._src.methods.tiles import map_distances
+from optlik_jax._src.metrics.angular import ProjectedByClass
 from optlik_jax._src.metrics.base import FormMetric, GroundMetric
 from optlik_jax._src.metrics.norms import L1
 from optlik_jax._src.solvers.knapsack import dispatch, library, masses, sorted_lists, values
@@ -50,6 +52,19 @@ class WassersteinState(NamedTuple):
     masses: RelativeWeights
     embedded: Float[Array, "rows width"] | None
     kernel_index: Index | None
+
+
+class ScoredState(NamedTuple):
+    """A `WassersteinState` with the classes' scores, for `ProjectedByClass`."""
+
+    masses: RelativeWeights
+    embedded: Float[Array, "rows width"]
+    kernel_index: Index | None
+    scores: ScoreSums
+
+
+# A metric of the user's has nothing to prepare.
+State: TypeAlias = WassersteinState | ScoredState | None
 
 
 class Wasserstein(Method, saved_as="Wasserstein"):
@@ -85,9 +100,7 @@ class Wasserstein(Method, saved_as="Wasserstein"):
             library.require()
         set_fields(self, radius=checks.as_per_class(radius, "radius"), metric=metric, solver=solver)
 
-    def prepare(
-        self, samples: SampleArrays, reused: bool, backend: Backend | None
-    ) -> WassersteinState | None:
+    def prepare(self, samples: SampleArrays, reused: bool, backend: Backend | None) -> State:
         if not isinstance(self.metric, FormMetric):
             return None
         relative = relative_weights(samples)
@@ -99,29 +112,27 @@ class Wasserstein(Method, saved_as="Wasserstein"):
             index = dispatch.build_index(
                 form, points, params, relative.weights, samples.blocks, reused
             )
+        if isinstance(self.metric, ProjectedByClass):
+            return ScoredState(relative, points, index, score_sums(self.metric, samples, relative))
         return WassersteinState(relative, None if points is samples.points else points, index)
 
-    def likelihood(
-        self, samples: SampleArrays, state: WassersteinState | None, batch: Batch
-    ) -> Array:
+    def likelihood(self, samples: SampleArrays, state: State, batch: Batch) -> Array:
         optima, is_valid = self._solve(values.optimal_values, samples, state, batch)
         return nan_unless(is_valid, optima)
 
-    def log_likelihood(
-        self, samples: SampleArrays, state: WassersteinState | None, batch: Batch
-    ) -> Array:
+    def log_likelihood(self, samples: SampleArrays, state: State, batch: Batch) -> Array:
         optima, is_valid = self._solve(values.optimal_values, samples, state, batch)
         return nan_unless(is_valid, safe_log(optima))
 
     def moved_masses(
-        self, samples: SampleArrays, state: WassersteinState | None, batch: Batch
+        self, samples: SampleArrays, state: State, batch: Batch
     ) -> Float[Array, "queries rows"]:
         """Returns the mass that each sample gives to each query."""
         moved, is_valid = self._solve(masses.moved_masses, samples, state, batch)
         return nan_unless(is_valid[samples.labels], moved)
 
     def largest_masses(
-        self, samples: SampleArrays, state: WassersteinState | None, batch: Batch, k: int
+        self, samples: SampleArrays, state: State, batch: Batch, k: int
     ) -> tuple[Int[Array, "queries classes k"], Float[Array, "queries classes k"]]:
         """Returns the `k` samples of each class that give most, and what they give."""
         largest = functools.partial(masses.largest_masses, k=k)
@@ -131,7 +142,7 @@ class Wasserstein(Method, saved_as="Wasserstein"):
     def sort_once(
         self,
         samples: SampleArrays,
-        state: WassersteinState | None,
+        state: State,
         batch: Batch,
         length: int,
         has_equal_weights: bool,
@@ -142,13 +153,23 @@ class Wasserstein(Method, saved_as="Wasserstein"):
         )
         (optima, lists), is_valid = self._solve(sort, samples, state, batch)
         lists = lists._replace(class_weights=nan_unless(is_valid, lists.class_weights))
+        factors = self._with_factors(samples, state, batch).class_factors
+        if factors is not None:
+            lists = lists._replace(
+                costs=lists.costs * factors[..., None], reach=lists.reach * factors
+            )
         return nan_unless(is_valid, optima), lists
+
+    def _with_factors(self, samples: SampleArrays, state: State, batch: Batch) -> Batch:
+        if not isinstance(state, ScoredState):
+            return batch
+        return with_class_factors(batch, self.metric, samples, (state.masses, state.scores))
 
     def _solve(
         self,
         function: Callable[[Problem, Float[Array, "queries classes"]], Results],
         samples: SampleArrays,
-        state: WassersteinState | None,
+        state: State,
         batch: Batch,
     ) -> tuple[Results, Bool[Array, " classes"]]:
         """States a batch's knapsacks, and calls a function on them and their classes' weights.
@@ -158,10 +179,13 @@ class Wasserstein(Method, saved_as="Wasserstein"):
         """
         relative = relative_weights(samples) if state is None else state.masses
         radius = radius_per_class(self, samples.num_classes, samples.points.dtype)
+        batch = self._with_factors(samples, state, batch)
 
         def solve_batch(batch: Batch, build: Callable[..., Problem]) -> Results:
             totals = class_totals(relative, samples, batch)
-            budget = values.budget_for(radius, totals)
+            # A factor on all of a class's costs has the effect of dividing its budget.
+            factors = 1 if batch.class_factors is None else batch.class_factors
+            budget = values.budget_for(radius, totals / factors)
             if batch.wanted is not None:
                 budget = jnp.where(batch.wanted[:, None], budget, SKIP)
             problem = build(

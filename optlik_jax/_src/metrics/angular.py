@@ -8,10 +8,18 @@ from jaxtyping import Float
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.numerics import matmul, nan_unless
-from optlik_jax._src.core.pytree import set_fields
+from optlik_jax._src.core.pytree import replace, set_fields
 from optlik_jax._src.core.types import ArrayLike, ArrayT, array_module
 from optlik_jax._src.metrics.base import ScaledMetric
-from optlik_jax._src.metrics.embedding import embed_in_tiles, in_dtype_of, rbf_kernel, unit_length
+from optlik_jax._src.metrics.embedding import (
+    embed_in_tiles,
+    in_dtype_of,
+    log_lengths,
+    rbf_kernel,
+    reproducible_unit_length,
+    squared_distances,
+    unit_length,
+)
 from optlik_jax._src.solvers.distances import forms
 from optlik_jax._src.solvers.distances.forms import Form
 
@@ -19,6 +27,10 @@ from optlik_jax._src.solvers.distances.forms import Form
 CHARGE = 8.0
 # At most this share of a class moves. Were it all to, the likelihood would be 1 at any distance.
 _MAX_MOVING_SHARE = 0.8
+# Scores whose squared length is well below this stay short. They are those of rows that the
+# regression does not know, as in a class that was added later. Chosen on BANKING77 and CLINC150.
+# Saved models depend on it.
+_WEAK_SCORES = 0.15
 
 
 class Cosine(ScaledMetric, saved_as="Cosine"):
@@ -41,7 +53,8 @@ class Cosine(ScaledMetric, saved_as="Cosine"):
 
     def embed(self, rows: Array) -> Array:
         scale = 1 if self.scale is None else self.scale.astype(rows.dtype)
-        return unit_length(scale * jnp.asarray(rows))
+        # A copy of a sample has to get that sample's very coordinates, to lie at distance 0.
+        return reproducible_unit_length(scale * jnp.asarray(rows))
 
     def parameters(self, embedded: Array) -> Array:
         is_valid = self.scale is None or jnp.isfinite(self.scale).all()
@@ -49,11 +62,11 @@ class Cosine(ScaledMetric, saved_as="Cosine"):
 
 
 class Projected(Cosine, saved_as="Projected"):
-    """The metric of `few_shot`, and of `fit` for embeddings: `sqrt(CHARGE + d^2)`.
+    """The metric of `few_shot`, and the base of `fit`'s for embeddings: `sqrt(CHARGE + d^2)`.
 
-    Here `d` is a Euclidean distance. A row's coordinates are its directions from the centre and
-    then its class scores, each at unit length. The scores come from a kernel regression on the
-    directions. Saved files hold these fields.
+    Here `d` is the Euclidean distance between the rows' directions from the centre. In the models
+    of earlier releases, a row's class scores at unit length are further coordinates. The scores
+    come from a kernel regression on the directions. Saved files hold these fields.
 
     Attributes:
         scale: the weight of each standardised feature.
@@ -139,6 +152,60 @@ class Projected(Cosine, saved_as="Projected"):
 
         num_centres = 0 if self.landmarks is None else len(self.landmarks)
         return embed_in_tiles(embed_tile, jnp.asarray(rows), rows.shape[1] + num_centres)
+
+
+class ProjectedByClass(Projected, saved_as="ProjectedByClass"):
+    """The metric of `fit` for embeddings, which compares scores once for each query and class.
+
+    The samples of a class have nearly the same scores, so their mean `m_c` stands for them all:
+
+        cost(x, x_j) = sqrt(CHARGE + d^2) * sqrt(1 + |scores(x) - m_c|^2),   for x_j in class c.
+
+    `embed` gives the coordinates of the first factor, and `methods/class_factors.py` applies the
+    second. The scores are those of the regression, and last the row's length.
+
+    Attributes:
+        length_line: the last score is `slope * (log|x| - offset)`, with these two. The slope is 0
+            unless the lengths tell the classes apart.
+    """
+
+    length_line: Float[Array, " 2"]
+
+    def __init__(self, *, length_line: ArrayLike, **fields: ArrayLike) -> None:
+        super().__init__(**fields)
+        set_fields(self, length_line=checks.as_shaped(length_line, "length_line", (2,)))
+
+    def scores(self, rows: Float[Array, "rows features"]) -> Float[Array, "rows scores"]:
+        """Returns the coordinates in which a query is compared with the mean of a class."""
+        metric = in_dtype_of(rows, self)
+        _, score_share, charge = lax.stop_gradient(metric.shares)
+        slope, offset = metric.length_line
+
+        def score_tile(rows: Array) -> Array:
+            length_score = slope * (log_lengths(rows) - offset)
+            if metric.landmarks is None or metric.mixing is None:
+                return length_score
+            similarities = rbf_kernel(metric.directions(rows), metric.landmarks)
+            class_scores = bounded_scores(matmul(similarities, metric.mixing))
+            return jnp.hstack([jnp.sqrt(score_share / charge) * class_scores, length_score])
+
+        num_centres = 0 if self.landmarks is None else len(self.landmarks)
+        return embed_in_tiles(score_tile, jnp.asarray(rows), rows.shape[1] + num_centres)
+
+    def _coordinates(self, rows: Array, last: int) -> Array:
+        without_scores = replace(self, landmarks=None, mixing=None)
+        return Projected._coordinates(without_scores, rows, last)
+
+
+def bounded_scores(scores: ArrayT) -> ArrayT:
+    """Scales a regression's strong scores to a length of nearly 1, and leaves weak ones shorter."""
+    xp = array_module(scores)
+    return scores / xp.sqrt(xp.square(scores).sum(1, keepdims=True) + _WEAK_SCORES)
+
+
+def factors_between(scores: ArrayT, class_means: ArrayT) -> ArrayT:
+    """Returns the second factor of `ProjectedByClass`, as a matrix of queries by classes."""
+    return array_module(scores).sqrt(1 + squared_distances(scores, class_means))
 
 
 def radius_that_moves(share: ArrayT) -> ArrayT:

@@ -1,4 +1,4 @@
-"""What the learned metrics share. `fit` calls the first two in NumPy, which compiles nothing."""
+"""What the learned metrics share. `fit` calls most of it in NumPy, which compiles nothing."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from optlik_jax._src.core.autodiff import with_tangent_of
 from optlik_jax._src.core.numerics import matmul, safe_divisor
 from optlik_jax._src.core.tiling import LANES, map_tiles
 from optlik_jax._src.core.types import ArrayT, array_module
@@ -29,11 +30,47 @@ def unit_length(rows: ArrayT) -> ArrayT:
     return rows / xp.sqrt(safe_divisor(xp.square(rows).sum(1, keepdims=True))) * (largest != 0)
 
 
-def rbf_kernel(rows: ArrayT, centres: ArrayT) -> ArrayT:
-    """Returns `exp(-|row - centre|^2)` for each pair, as a matrix of rows by centres."""
+def reproducible_unit_length(rows: Float[Array, "rows features"]) -> Float[Array, "rows features"]:
+    """Is `unit_length`, but a row gets the same bits in every batch and in every program.
+
+    The order of a sum, and so its rounding, depends on the shape. Sums of integers have no
+    rounding, so the squares are added as fixed-point numbers of two digits.
+    """
+    constant = lax.stop_gradient(rows)
+    largest = jnp.abs(constant).max(1, keepdims=True, initial=0)
+    # The barriers keep XLA from merging the divisions, or turning one into a reciprocal root.
+    scaled = lax.optimization_barrier(constant / safe_divisor(largest))
+
+    integer = jnp.iinfo(f"int{8 * rows.dtype.itemsize}")
+    base = 2.0 ** (integer.bits - 1 - rows.shape[1].bit_length())  # So that no sum overflows.
+    squares = base * jnp.square(scaled)
+    high = jnp.floor(squares)
+    low = jnp.round(base * (squares - high))
+    high_sum, low_sum = (
+        digit.astype(integer.dtype).sum(1, keepdims=True).astype(rows.dtype)
+        for digit in (high, low)
+    )
+    length = jnp.sqrt((high_sum + low_sum / base) / base)
+    directions = scaled / lax.optimization_barrier(safe_divisor(length))
+    return with_tangent_of(unit_length(rows), directions)
+
+
+def log_lengths(rows: ArrayT) -> ArrayT:
+    """Returns the logarithm of each row's length, as a column. A row of zeros gets 0."""
+    xp = array_module(rows)
+    return xp.log(safe_divisor((rows * unit_length(rows)).sum(1, keepdims=True)))
+
+
+def squared_distances(rows: ArrayT, centres: ArrayT) -> ArrayT:
+    """Returns `|row - centre|^2` for each pair, by a matrix product. Both have to be short."""
     xp = array_module(rows)
     products = (np.matmul if xp is np else matmul)(rows, 2 * centres.T)
-    return xp.exp(products - xp.square(rows).sum(1)[:, None] - xp.square(centres).sum(1))
+    return xp.square(rows).sum(1)[:, None] + xp.square(centres).sum(1) - products
+
+
+def rbf_kernel(rows: ArrayT, centres: ArrayT) -> ArrayT:
+    """Returns `exp(-|row - centre|^2)` for each pair, as a matrix of rows by centres."""
+    return array_module(rows).exp(-squared_distances(rows, centres))
 
 
 def embed_in_tiles(

@@ -12,23 +12,39 @@ from jaxtyping import Float
 from optlik_jax._src.core.blocks import one_class
 from optlik_jax._src.core.checks import to_device
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.core.types import AnyArray, Rows
+from optlik_jax._src.core.types import AnyArray, Rows, array_module
 from optlik_jax._src.data import queries
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.data.recentring import centred_points, split_into_parts, sum_of_parts
 from optlik_jax._src.data.samples import Samples, exact_points
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import MethodT, metric_of, sees_offsets
+from optlik_jax._src.metrics.angular import Projected
 from optlik_jax._src.metrics.columns import Columns
 from optlik_jax._src.metrics.norms import Hamming
 from optlik_jax._src.metrics.tabular import columns_of
+
+
+def encode_queries(method: Method, samples: Samples, x: Rows, name: str) -> AnyArray:
+    """Converts queries to numbers, and fills in the missing values that the method cannot take."""
+    numbers = queries.encode(samples, x, name)
+    if samples.schema is None:
+        return numbers
+    filled = samples.schema.filled(numbers)
+    if filled is numbers or not isinstance(metric_of(method), Projected):
+        return filled
+    # An embedding that is mostly filled in lies near the centre, in a direction that is noise but
+    # would be taken as evidence. It stays missing, and so gets no posterior.
+    xp = array_module(filled)
+    is_mostly_missing = 2 * xp.isnan(numbers).sum(-1, keepdims=True) > numbers.shape[-1]
+    return xp.where(is_mostly_missing, np.nan, filled)
 
 
 def read_queries(
     method: Method, samples: Samples, x: Rows, name: str = "x"
 ) -> Float[AnyArray, "*batch features"]:
     """Converts queries for a method, or raises an error if rounding would give a wrong answer."""
-    exact = queries.encode(samples, x, name)
+    exact = encode_queries(method, samples, x, name)
     require_precision(method, samples)
     if isinstance(metric_of(method), Hamming):
         queries.require_equality_survives(samples, exact)

@@ -15,8 +15,9 @@ from optlik_jax._src.core.pytree import PyTreeNode
 from optlik_jax._src.core.saveable import SAVED_CLASSES
 from optlik_jax._src.data.recentring import Recentring
 from optlik_jax._src.inference.joint import JointSolution
+from optlik_jax._src.methods.class_factors import ScoreSums
 from optlik_jax._src.methods.class_weights import RelativeWeights
-from optlik_jax._src.methods.wasserstein import WassersteinState
+from optlik_jax._src.methods.wasserstein import ScoredState, WassersteinState
 from optlik_jax._src.runtime.model import MeshLayout, Preparation
 from optlik_jax._src.solvers.covariance import Moments
 from optlik_jax._src.solvers.knapsack.problem import Index
@@ -32,6 +33,8 @@ _NAMED_TUPLES = {
     "Preparation": Preparation,
     "Recentring": Recentring,
     "RelativeWeights": RelativeWeights,
+    "ScoreSums": ScoreSums,
+    "ScoredState": ScoredState,
     "Support": Support,
     "WassersteinState": WassersteinState,
 }

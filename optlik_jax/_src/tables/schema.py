@@ -40,8 +40,7 @@ class Schema(Saveable, saved_as="Schema"):
         numbers = checks.as_numbers(table, name)
         # A JAX array may be traced, so it has to hold codes already.
         if isinstance(numbers, Array) or self._is_all_numeric:
-            has_these_columns = numbers.shape[-1:] == (len(self.columns),)
-            return self.filled(numbers) if has_these_columns else numbers
+            return numbers
         return self._encode_array(numbers, name, maybe_encoded=True)
 
     def encode_columns(
@@ -61,7 +60,8 @@ class Schema(Saveable, saved_as="Schema"):
         if self._fills is None or not jnp.issubdtype(x.dtype, jnp.floating):
             return x
         xp = array_module(x)
-        return xp.where(xp.isnan(x), self._fills.astype(np.promote_types(x.dtype, np.float32)), x)
+        fills = self._fills.astype(np.promote_types(x.dtype, np.float32))
+        return xp.where(xp.isnan(x), fills, x).reshape(x.shape)  # A scalar stays a scalar.
 
     def with_levels_of(self, x: Rows, name: str) -> Self:
         """Adds codes for these rows' new levels, so that they differ from each other."""
@@ -94,7 +94,7 @@ class Schema(Saveable, saved_as="Schema"):
         table = frames.columns_of(x, name)
         matched = self._in_training_order(table, name)
         self._warn_if_renamed(table, name)
-        return self.filled(self.encode_columns(matched, name, maybe_encoded))
+        return self.encode_columns(matched, name, maybe_encoded)
 
     def _as_object_array(self, x: object) -> np.ndarray:
         """Converts lists to an array. A row of a pandas frame is put in the training order."""

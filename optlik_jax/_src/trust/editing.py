@@ -9,7 +9,6 @@ from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
-from optlik_jax._src.data import queries
 from optlik_jax._src.data.resizing import take_rows
 from optlik_jax._src.data.samples import (
     Samples,
@@ -28,6 +27,7 @@ from optlik_jax._src.methods.parameters import (
     takes_missing,
     with_radius,
 )
+from optlik_jax._src.runtime.inputs import encode_queries
 from optlik_jax._src.tables.labels import require_complete
 
 
@@ -124,7 +124,7 @@ def _rebuilt(old: Classifier, method: Method, samples: Samples, prior: np.ndarra
 def _read_new_rows(
     method: Method, samples: Samples, x: Rows
 ) -> Shaped[np.ndarray, " rows *features"]:
-    rows = np.asarray(queries.encode(samples, x, "x"))
+    rows = np.asarray(encode_queries(method, samples, x, "x"))
     if rows.ndim > samples.points.ndim:
         raise ValueError(f"x must be one row or a table of rows, got shape {rows.shape}.")
     rows = rows.reshape(-1, *samples.points.shape[1:])

@@ -31,12 +31,14 @@ class HeldOutRows(NamedTuple):
         labels: their classes.
         weights: positive, with mean 1.
         positions: where each lies among the samples, or None if they are not samples.
+        class_factors: those of a `Batch`, if they do not come from the metric.
     """
 
     x: Float[np.ndarray, "rows features"]
     labels: Int[np.ndarray, " rows"]
     weights: Float[np.ndarray, " rows"]
     positions: Int[np.ndarray, " rows"] | None
+    class_factors: Float[np.ndarray, "rows classes"] | None = None
 
     def take(self, indices: Int[np.ndarray, " chosen"]) -> Self:
         """Returns some of the rows, with the weights that they have."""
@@ -67,10 +69,8 @@ class Minibatch(NamedTuple):
         padded = rows.take(np.resize(np.arange(num_rows), size))
         wanted = np.arange(size) < num_rows
         weights = (padded.weights * wanted / num_rows).astype(rows.x.dtype)
-        x, left_out, wanted, labels, weights = jax.device_put(
-            (padded.x, padded.positions, wanted, padded.labels, weights)
-        )
-        return cls(Batch(x, left_out, wanted), labels, weights)
+        queries = jax.device_put((padded.x, padded.positions, wanted, padded.class_factors))
+        return cls(Batch(*queries), *jax.device_put((padded.labels, weights)))
 
     def seeing(
         self, sample_counts: Num[np.ndarray, " samples"] | Bool[np.ndarray, " samples"]

@@ -11,12 +11,14 @@ from jaxtyping import Float, Int
 
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.data.resizing import standard_size
-from optlik_jax._src.fitting.regression import MAX_TARGETS, evenly_spaced, kernel_penalty
+from optlik_jax._src.fitting.regression import evenly_spaced, kernel_penalty
 from optlik_jax._src.fitting.rows import TrainingRows
 from optlik_jax._src.fitting.tables.ridge import discriminants
 from optlik_jax._src.metrics.columns import Columns, Expanded
 from optlik_jax._src.metrics.embedding import rbf_kernel
 
+# A regression holds a few arrays of rows x classes. Past this size it is left out.
+_MAX_TARGETS = 50_000_000
 # These were chosen on the tables and data sets of docs/accuracy.md.
 # A regression that explains less than this share starts with a smaller scale, down to this factor.
 _CONVINCING_SHARE = 0.03
@@ -70,7 +72,7 @@ class Directions(NamedTuple):
 
 def count_directions(rows: TrainingRows, num_classes: int) -> int:
     """Returns how many discriminants a regression keeps."""
-    if len(rows.labels) * num_classes > MAX_TARGETS:
+    if len(rows.labels) * num_classes > _MAX_TARGETS:
         return 0
     return min(num_classes - 1, rows.x.shape[1])
 
