@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, PyTree
 
@@ -56,6 +56,9 @@ def is_usable(values: AnyArray, takes_missing: bool) -> AnyArray | np.bool_:
 def usable_rows(rows: ArrayT, takes_missing: bool) -> ArrayT:
     """Returns which entries of the first axis hold only values that are `is_usable`."""
     other_axes = tuple(range(1, rows.ndim))
+    if isinstance(rows, Array) and not takes_missing:
+        # Only infinity and NaN survive the product. A CPU adds floats far faster than booleans.
+        return jnp.isfinite(lax.stop_gradient(0 * rows).sum(other_axes))
     return array_module(rows).all(is_usable(rows, takes_missing), other_axes)
 
 

@@ -22,12 +22,27 @@ _TILE_ELEMENTS = 2**22
 
 def unit_length(rows: ArrayT) -> ArrayT:
     """Scales each row of a matrix to length 1. A row of zeros stays as it is."""
+    largest, scaled, length = _factored(rows)
+    return scaled / length * (largest != 0)
+
+
+def log_lengths(rows: ArrayT) -> ArrayT:
+    """Returns the logarithm of each row's length, as a column. A row of zeros gets 0."""
     xp = array_module(rows)
-    # Dividing by the largest entry first keeps the squares in range. The result does not depend on
-    # that divisor, so it needs no derivative.
-    largest = xp.abs(rows).max(1, keepdims=True, initial=0)
-    rows = rows / safe_divisor(largest if xp is np else lax.stop_gradient(largest))
-    return rows / xp.sqrt(safe_divisor(xp.square(rows).sum(1, keepdims=True))) * (largest != 0)
+    largest, _, length = _factored(rows)
+    return xp.log(safe_divisor(largest)) + xp.log(length)
+
+
+def _factored(rows: ArrayT) -> tuple[ArrayT, ArrayT, ArrayT]:
+    """Returns each row's largest entry, the row divided by that, and its length then, or 1.
+
+    That keeps the squares in range. No result depends on the divisor, so it needs no derivative.
+    """
+    xp = array_module(rows)
+    constant = rows if xp is np else lax.stop_gradient(rows)
+    largest = xp.abs(constant).max(1, keepdims=True, initial=0)
+    scaled = rows / safe_divisor(largest)
+    return largest, scaled, xp.sqrt(safe_divisor(xp.square(scaled).sum(1, keepdims=True)))
 
 
 def reproducible_unit_length(rows: Float[Array, "rows features"]) -> Float[Array, "rows features"]:
@@ -53,12 +68,6 @@ def reproducible_unit_length(rows: Float[Array, "rows features"]) -> Float[Array
     length = jnp.sqrt((high_sum + low_sum / base) / base)
     directions = scaled / lax.optimization_barrier(safe_divisor(length))
     return with_tangent_of(unit_length(rows), directions)
-
-
-def log_lengths(rows: ArrayT) -> ArrayT:
-    """Returns the logarithm of each row's length, as a column. A row of zeros gets 0."""
-    xp = array_module(rows)
-    return xp.log(safe_divisor((rows * unit_length(rows)).sum(1, keepdims=True)))
 
 
 def squared_distances(rows: ArrayT, centres: ArrayT) -> ArrayT:
