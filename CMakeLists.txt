@@ -16,12 +16,12 @@ find_package(Threads REQUIRED)
 
 # Every path has to round alike, so multiplications fuse only where the source says so.
 add_compile_options(-ffp-contract=off -fno-math-errno -Wall -Wextra)
+set(flags_avx2 -mavx2 -mfma)
+set(flags_avx512 -mavx512f -mavx512bw -mfma)
 
 set(instruction_sets baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   list(APPEND instruction_sets avx2 avx512)
-  set(flags_avx2 -mavx2 -mfma)
-  set(flags_avx512 -mavx512f -mavx512bw -mfma)
 endif()
 
 if(OPTLIK_TESTS)
@@ -39,27 +39,39 @@ if(OPTLIK_TESTS)
   return()
 endif()
 
-find_package(Python REQUIRED COMPONENTS Interpreter)
-# The jaxlib that will load the kernel comes first. pip hides it from a build through PYTHONPATH,
-# which -E ignores. In a new environment there is none yet, and the build's own serves.
-set(find_jaxlib "import importlib.util as u, importlib.metadata as m
-if tuple(map(int, m.version('jaxlib').split('.')[:2])) >= (0, 9) or BUILD_OWN:
-    print(u.find_spec('jaxlib').submodule_search_locations[0])")
-execute_process(COMMAND ${Python_EXECUTABLE} -E -c "BUILD_OWN = False\n${find_jaxlib}"
-  OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE ERROR_QUIET)
-if(NOT jaxlib)
-  execute_process(COMMAND ${Python_EXECUTABLE} -c "BUILD_OWN = True\n${find_jaxlib}"
-    OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
+# By default it builds what this machine runs, but the baseline only if that is all. So a machine
+# with AVX-512 also builds AVX2, for an image that is made on one machine and run on another.
+set(setting "$ENV{OPTLIK_JAX_BUILD}")
+if(NOT setting MATCHES "^(all)?$")
+  message(FATAL_ERROR "OPTLIK_JAX_BUILD must be 'all' or unset, got '${setting}'.")
 endif()
+if(NOT setting AND NOT CMAKE_CROSSCOMPILING)
+  try_run(exit_code compiled ${CMAKE_BINARY_DIR}/ask_cpu ${source}/cpu.cc
+    COMPILE_DEFINITIONS -DOPTLIK_PRINT_INSTRUCTION_SETS RUN_OUTPUT_VARIABLE supported)
+  if(compiled AND exit_code EQUAL 0)
+    string(REPLACE " baseline" "" supported "${supported}")
+    string(REPLACE " " ";" instruction_sets "${supported}")
+  endif()
+endif()
+message(STATUS "Instruction sets: ${instruction_sets}")
+
+# XLA's headers are those of the jaxlib that the build's own Python finds. In an isolated build, by
+# any installer, that is the oldest supported one, which pyproject.toml asks for.
+find_package(Python REQUIRED COMPONENTS Interpreter)
+execute_process(
+  COMMAND ${Python_EXECUTABLE} -c
+    "from importlib.util import find_spec; print(find_spec('jaxlib').submodule_search_locations[0])"
+  OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
 message(STATUS "XLA's headers: ${jaxlib}/include")
 add_library(ffi OBJECT ${source}/ffi.cc)
 target_include_directories(ffi SYSTEM PRIVATE ${jaxlib}/include)
 
+add_library(cpu MODULE ${source}/cpu.cc)
 foreach(name ${instruction_sets})
   add_library(${name} MODULE $<TARGET_OBJECTS:ffi> ${source}/kernel.cc)
-  set_target_properties(${name} PROPERTIES PREFIX "lib" SUFFIX ".so")
   target_compile_options(${name} PRIVATE ${flags_${name}})
   target_link_libraries(${name} PRIVATE Threads::Threads)
-  # Beside the package, so that it is found even when a clone's source shadows the installed one.
-  install(TARGETS ${name} DESTINATION optlik_jax_kernel)
 endforeach()
+set_target_properties(cpu ${instruction_sets} PROPERTIES PREFIX "lib" SUFFIX ".so")
+# Beside the package, so that they are found even when a clone's source shadows the installed one.
+install(TARGETS cpu ${instruction_sets} DESTINATION optlik_jax_kernel)

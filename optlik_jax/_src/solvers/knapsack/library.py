@@ -5,6 +5,7 @@ import functools
 import importlib.util
 import os
 import platform
+import sys
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -13,10 +14,12 @@ import jax
 
 # The package that holds the libraries, and the name under which XLA knows the kernel.
 TARGET = "optlik_jax_kernel"
-# What `optlik_interface` in csrc/ffi.cc returns.
-_INTERFACE = 2
+# What `optlik_interface` in csrc/cpu.cc returns.
+_INTERFACE = 3
 # Names an instruction set to use in place of the best, or "none" for pure JAX.
 _OVERRIDE = "OPTLIK_JAX_KERNEL"
+_BUILD_ALL = "Installing with OPTLIK_JAX_BUILD=all"
+_REINSTALL = "Install optlik_jax again with pip's --force-reinstall --no-deps --no-cache-dir"
 
 
 class Status(NamedTuple):
@@ -37,29 +40,33 @@ def load() -> Status:
         jax.devices("cpu")
     except RuntimeError:
         return Status(None, "JAX runs without a CPU back end, as JAX_PLATFORMS may ask")
+    if sys.platform == "win32":
+        return Status(None, "it is for Linux and macOS")
     folder = _find_folder()
     if folder is None:
         return Status(None, "it was not built when optlik_jax was installed")
 
     try:
-        # Every CPU runs the baseline library, which says what else this one runs.
-        baseline = ctypes.CDLL(str(folder / "libbaseline.so"))
-        if baseline.optlik_interface() != _INTERFACE:
-            return Status(None, "it was built for another release of optlik_jax")
-        instruction_set = _choose_instruction_set(baseline, requested)
+        cpu = ctypes.CDLL(str(folder / "libcpu.so"))
+        if cpu.optlik_interface() != _INTERFACE:
+            return _without_kernel(f"it was built for another release. {_REINSTALL}")
+        instruction_set = _choose_instruction_set(folder, _instruction_sets_of(cpu), requested)
+        if instruction_set is None:
+            return _without_kernel(
+                f"it was built for instructions that this CPU lacks. {_REINSTALL}. "
+                f"{_BUILD_ALL} builds it for every CPU"
+            )
         handler = ctypes.CDLL(str(folder / f"lib{instruction_set}.so")).optlik_handler
     except OSError as error:
-        return Status(None, f"it does not load ({error})")
+        return _without_kernel(f"it does not load ({error})")
 
     try:
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
     except RuntimeError as error:
-        reason = (
-            f"this jaxlib refuses it ({error}). To build one that it accepts, install optlik_jax "
-            "again with pip's --force-reinstall --no-deps --no-cache-dir"
+        return _without_kernel(
+            f"this jaxlib refuses it ({error}). {_REINSTALL} --no-build-isolation, after "
+            "installing scikit-build-core. It then takes this jaxlib's headers"
         )
-        warnings.warn(f"optlik_jax runs without its CPU kernel, since {reason}.", stacklevel=2)
-        return Status(None, reason)
     # On Arm, the baseline is NEON.
     return Status("neon" if platform.machine() in ("aarch64", "arm64") else instruction_set)
 
@@ -78,21 +85,40 @@ def require() -> None:
         )
 
 
+def _without_kernel(reason: str) -> Status:
+    warnings.warn(f"optlik_jax runs without its CPU kernel, since {reason}.", stacklevel=3)
+    return Status(None, reason)
+
+
 def _find_folder() -> Path | None:
     spec = importlib.util.find_spec(TARGET)
     if spec is None or spec.submodule_search_locations is None:
         return None
     for location in spec.submodule_search_locations:
-        if Path(location, "libbaseline.so").exists():
+        if Path(location, "libcpu.so").exists():
             return Path(location)
     return None
 
 
-def _choose_instruction_set(baseline: ctypes.CDLL, requested: str | None) -> str:
-    baseline.optlik_instruction_sets.restype = ctypes.c_char_p
-    supported = baseline.optlik_instruction_sets().decode().split()  # The best comes first.
-    if not requested:
-        return supported[0]
-    if requested not in supported:
+def _instruction_sets_of(cpu: ctypes.CDLL) -> list[str]:
+    """Returns those that this CPU runs, best first."""
+    cpu.optlik_instruction_sets.restype = ctypes.c_char_p
+    return cpu.optlik_instruction_sets().decode().split()
+
+
+def _choose_instruction_set(
+    folder: Path, supported: list[str], requested: str | None
+) -> str | None:
+    """Returns the one that was asked for, or else the best that was built and that runs here."""
+    if requested and requested not in supported:
         raise ValueError(f"{_OVERRIDE} is {requested!r}, but this CPU runs {supported}, or 'none'.")
-    return requested
+    usable = [name for name in supported if (folder / f"lib{name}.so").exists()]
+    if requested in usable:
+        return requested
+    if requested and usable:
+        warnings.warn(
+            f"{_OVERRIDE} is {requested!r}, which was not built, so the kernel uses {usable[0]!r}. "
+            f"{_BUILD_ALL} builds them all.",
+            stacklevel=3,
+        )
+    return usable[0] if usable else None

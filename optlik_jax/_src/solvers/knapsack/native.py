@@ -47,18 +47,22 @@ _MIN_TREE_ROWS = 2048
 _NO_LISTS = Listing()
 
 
-class _Operands(NamedTuple):
-    """A problem in the order in which csrc/ffi.cc reads it. An absent array is empty."""
+class Stats(NamedTuple):
+    """How many knapsacks took each of the kernel's paths, which all give the same answers.
 
-    queries: Array
-    params: Array
-    weights: Array
-    left_out: Array
-    slots: Array
-    panels: Array
-    boxes: Array
-    block_classes: Array
-    points: Array
+    Attributes:
+        tree: the k-d tree pruned the rows.
+        filtered: a bound in 16-bit integers ruled rows out.
+        scanned: every row's distance was measured or read.
+        nearest_few: a matrix product gave the distances, and the nearest few sufficed.
+        bisected: a matrix product gave the distances, and a bisection the threshold.
+    """
+
+    tree: Int[Array, ""]
+    filtered: Int[Array, ""]
+    scanned: Int[Array, ""]
+    nearest_few: Int[Array, ""]
+    bisected: Int[Array, ""]
 
 
 def index_shapes(
@@ -103,18 +107,32 @@ def build_index(
         centre = central_point(points, weights > 0)
         mapped = _map_rows(points, centre, params)
         points = mapped
+        scales = jnp.ones(mapped.shape[1], points.dtype)
     else:
+        scales = params[0]
         centre = jnp.zeros(centre_shape.shape, points.dtype)
         mapped = jnp.zeros(mapped_shape.shape, points.dtype)
-    operands = points, params, blocks.slots, blocks.groups
-    return [*_call("build_index", operands, arranged_shapes, blocks.num_classes), centre, mapped]
+    operands = points, scales, blocks.slots, blocks.groups
+    arranged = _call("build_index", operands, arranged_shapes, num_classes=blocks.num_classes)
+    return [*arranged, centre, mapped]
 
 
 def solve(problem: Problem, listing: Listing) -> Solution:
     """Solves a problem from the rows on this device alone."""
-    operands = [*_operands(problem), problem.budget]
-    shapes = solution_shapes(problem, listing)
-    return solution_from_leaves(*_call("solve", operands, shapes, _form_number(problem), listing))
+    *leaves, _ = _solve(problem, listing)
+    return solution_from_leaves(*leaves)
+
+
+def count_paths(problem: Problem, listing: Listing = _NO_LISTS) -> Stats:
+    """Solves a problem, and returns only which paths the kernel took."""
+    return Stats(*_solve(problem, listing)[-1])
+
+
+def _solve(problem: Problem, listing: Listing) -> Sequence[Array]:
+    operands = [*_operands(problem).values(), problem.budget]
+    counters = jax.ShapeDtypeStruct((len(Stats._fields),), np.int32)
+    shapes = [*solution_shapes(problem, listing), counters]
+    return _call_on(problem, "solve", operands, shapes, listing)
 
 
 def pull_back(
@@ -131,12 +149,12 @@ def pull_back(
     order = ("points", "queries", "params", "weights")
     shapes = [
         jax.ShapeDtypeStruct(
-            getattr(operands, name).shape if name in needed else (0,), problem.budget.dtype
+            operands[name].shape if name in needed else (0,), problem.budget.dtype
         )
         for name in order
     ]
-    arrays = [*operands, *jax.tree.leaves(solution), *to_cut]
-    results = _call("pull_back", arrays, shapes, _form_number(problem), listing)
+    arrays = [*operands.values(), *jax.tree.leaves(solution), *to_cut]
+    results = _call_on(problem, "pull_back", arrays, shapes, listing)
     cotangents = {name: r for name, r in zip(order, results, strict=True) if name in needed}
     if is_mapped:
         cotangents = _pull_back_through_map(problem, cotangents)
@@ -156,44 +174,37 @@ def _pull_back_through_map(problem: PointProblem, cotangents: dict[str, Array]) 
     return cotangents
 
 
-def _form_number(problem: Problem) -> int:
-    return _FORM_NUMBERS[problem.form] if isinstance(problem, PointProblem) else _GIVEN_DISTANCES
-
-
-def _operands(problem: Problem) -> _Operands:
-    absent = jnp.zeros(0, problem.budget.dtype)
+def _operands(problem: Problem) -> dict[str, Array]:
+    """Returns a problem's arrays, in the order in which csrc/ffi.cc reads them."""
     if isinstance(problem, DistanceProblem):
-        return _Operands(
-            queries=problem.distances,
-            params=absent,
-            weights=problem.weights,
-            left_out=problem.left_out,
-            slots=problem.blocks.slots,
-            panels=absent,
-            boxes=absent,
-            block_classes=problem.blocks.groups,
-            points=absent,
-        )
+        return {
+            "queries": problem.distances,
+            "left_out": problem.left_out,
+            "weights": problem.weights,
+            "slots": problem.blocks.slots,
+            "block_classes": problem.blocks.groups,
+        }
 
-    if problem.index is None:
+    index = problem.index
+    if index is None:
         raise ValueError("The kernel needs the problem's index, which `dispatch.solve` builds.")
-    operands = _Operands(
-        queries=problem.queries,
-        params=problem.params,
-        weights=problem.weights,
-        left_out=problem.left_out,
-        slots=problem.index.slots,
-        panels=problem.index.panels,
-        boxes=absent if problem.index.boxes is None else problem.index.boxes,
-        block_classes=problem.blocks.groups,
-        points=problem.points,
-    )
+    operands = {
+        "queries": problem.queries,
+        "left_out": problem.left_out,
+        "points": problem.points,
+        "params": problem.params,
+        "weights": problem.weights,
+        "slots": index.slots,
+        "block_classes": problem.blocks.groups,
+        "panels": index.panels,
+        "boxes": jnp.zeros(0, problem.budget.dtype) if index.boxes is None else index.boxes,
+    }
     if problem.form is not forms.MAPPED:
         return operands
     centre, mapped_points = _mapped_parts(problem)
     queries = _map_rows(problem.queries, centre, problem.params)
     unit_scales = jnp.ones((1, queries.shape[1]), queries.dtype)
-    return operands._replace(queries=queries, params=unit_scales, points=mapped_points)
+    return operands | {"queries": queries, "points": mapped_points, "params": unit_scales}
 
 
 def _mapped_parts(problem: PointProblem) -> tuple[Array, Array]:
@@ -213,19 +224,32 @@ def _map_rows(
     return _call("map_rows", (rows, centre, factor.T), [shape])[0]
 
 
+def _call_on(
+    problem: Problem,
+    operation: str,
+    operands: Sequence[Array],
+    results: list[jax.ShapeDtypeStruct],
+    listing: Listing,
+) -> Sequence[Array]:
+    form = _FORM_NUMBERS[problem.form] if isinstance(problem, PointProblem) else _GIVEN_DISTANCES
+    return _call(operation, operands, results, form, problem.blocks.num_classes, listing)
+
+
 def _call(
     operation: str,
-    operands: Sequence[Float[Array, "..."] | Int[Array, "..."]],
+    operands: Sequence[Array],
     results: list[jax.ShapeDtypeStruct],
-    option: int = 0,
+    form: int = _GIVEN_DISTANCES,
+    num_classes: int = 0,
     listing: Listing = _NO_LISTS,
 ) -> Sequence[Array]:
-    """Runs one operation. `option` is the form's number, or for an index the number of classes."""
+    """Runs one operation, which reads only the options that it needs."""
     call = jax.ffi.ffi_call(library.TARGET, results, vmap_method="sequential")
     return call(
         *operands,
         operation=operation,
-        option=np.int64(option),
+        form=np.int64(form),
+        num_classes=np.int64(num_classes),
         weightless=np.bool_(listing.weightless),
         ranked=np.bool_(listing.ranked),
         sorted=np.bool_(listing.sorted),

@@ -1,7 +1,7 @@
 // Each form of distance: how one feature adds to it, and that feature's derivatives.
 //
-// `add` builds the key, which is the distance or its square. `slopes` gives the derivatives of the
-// key in the difference and in each scale; for a square, half of them.
+// `add` builds the *key*, which is the distance or its square. `slopes` gives the derivatives of
+// the key in the difference and in each scale. For a square it gives half of them.
 #pragma once
 
 #include <stdexcept>
@@ -13,21 +13,26 @@ namespace optlik {
 
 template <typename V>
 struct Slopes {
-  V difference, scale, second_scale;
+  V difference;
+  V scale;
+  V second_scale;
 };
 
 template <typename V>
 OPTLIK_INLINE V sign_of(V value) {
-  return value > 0 ? V{} + 1 : value < 0 ? V{} - 1 : V{};
+  V unless_positive = value < 0 ? V{} - 1 : V{};
+  return value > 0 ? V{} + 1 : unless_positive;
 }
 
-struct Plain {
-  static constexpr bool kSquared = false, kMaximum = false, kScreened = false;
-  static constexpr int kScales = 1, kParts = 1;
+// What most forms have.
+struct FormDefaults {
+  static constexpr bool kSquared = false;  // Whether the key is the distance's square.
+  static constexpr bool kMaximum = false;  // Whether the key is the largest term, and not the sum.
+  static constexpr int kScales = 1;        // The scales of each feature.
+  static constexpr int kParts = 1;         // The numbers that add up to each coordinate.
 };
 
-struct L1 : Plain {
-  static constexpr bool kScreened = true;
+struct L1 : FormDefaults {
   template <typename V>
   static OPTLIK_INLINE V add(V key, V difference, V scale, V) {
     return mul_add(absolute(difference), scale, key);
@@ -39,14 +44,14 @@ struct L1 : Plain {
 };
 
 struct LInf : L1 {
-  static constexpr bool kMaximum = true, kScreened = false;
+  static constexpr bool kMaximum = true;
   template <typename V>
   static OPTLIK_INLINE V add(V key, V difference, V scale, V) {
     return larger(key, absolute(difference) * scale);
   }
 };
 
-struct Hamming : Plain {
+struct Hamming : FormDefaults {
   template <typename V>
   static OPTLIK_INLINE V add(V key, V difference, V scale, V) {
     return key + (difference != 0 ? scale : V{});
@@ -58,22 +63,25 @@ struct Hamming : Plain {
 };
 
 template <typename T>
-struct Capped : Plain {
+struct Capped : FormDefaults {
   static constexpr int kScales = 2;
   template <typename V>
-  static OPTLIK_INLINE V add(V key, V difference, V scale, V steep) {
-    V gap = absolute(difference);
-    return mul_add(smaller(gap, splat<V>(T(kCap))), steep, mul_add(gap, scale, key));
+  static OPTLIK_INLINE V add(V key, V difference, V scale, V second_scale) {
+    V size = absolute(difference);
+    V capped = smaller(size, splat<V>(T(kCap)));
+    return mul_add(capped, second_scale, mul_add(size, scale, key));
   }
   template <typename V>
-  static OPTLIK_INLINE Slopes<V> slopes(V difference, V scale, V steep) {
-    V gap = absolute(difference), cap = splat<V>(T(kCap));
-    return {(gap < cap ? scale + steep : scale) * sign_of(difference), gap, smaller(gap, cap)};
+  static OPTLIK_INLINE Slopes<V> slopes(V difference, V scale, V second_scale) {
+    V size = absolute(difference);
+    V cap = splat<V>(T(kCap));
+    V steepness = size < cap ? scale + second_scale : scale;
+    return {steepness * sign_of(difference), size, smaller(size, cap)};
   }
 };
 
-struct L2 : Plain {
-  static constexpr bool kSquared = true, kScreened = true;
+struct L2 : FormDefaults {
+  static constexpr bool kSquared = true;
   template <typename V>
   static OPTLIK_INLINE V add(V key, V difference, V scale, V) {
     return mul_add(difference * scale, difference * scale, key);
@@ -100,7 +108,26 @@ struct SplitL2 : UnitL2 {
   static constexpr int kParts = 2;
 };
 
-// Calls `function` with the problem's form as a type.
+// Bounds the relative error of a key over this many features.
+//
+// Its terms are not negative, so each rounding changes the key by at most eps / 2 of itself. A term
+// passes at most two additions for each feature, which makes `count` eps. Its own difference, scale
+// and square, and a last square root, add fewer than 16 roundings, which makes 8 eps.
+template <typename T>
+T relative_sum_error(int64_t count) {
+  return kEpsilon<T> * T(count + 8);
+}
+
+inline bool is_euclidean(Form form) { return form == Form::kL2 || form == Form::kSplitL2; }
+
+// Returns the coordinates of a point, each of which may have two parts.
+template <typename T>
+int64_t count_features(const Problem<T>& problem) {
+  return problem.form == Form::kSplitL2 ? problem.width / 2 : problem.width;
+}
+
+// Calls `function` with the problem's form as a type. Each use compiles it seven times, so only
+// the inner loops go through here.
 template <typename T, typename Function>
 void with_form(const Problem<T>& problem, Function function) {
   switch (problem.form) {
@@ -108,7 +135,7 @@ void with_form(const Problem<T>& problem, Function function) {
       return function(L1{});
     case Form::kL2:
       for (int64_t f = 0; f < problem.width; ++f) {
-        if (problem.scale[f] != 1) return function(L2{});
+        if (problem.scales[f] != 1) return function(L2{});
       }
       return function(UnitL2{});
     case Form::kLInf:

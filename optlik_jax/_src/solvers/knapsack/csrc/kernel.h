@@ -1,7 +1,7 @@
 // The CPU kernel's interface: plain arrays, and no dependency on JAX.
 //
-// For each query and group it solves the fractional knapsack of ../values.py without ever writing
-// the distances to memory. kernel.cc is compiled once for each instruction set.
+// For each query and class it solves the fractional knapsack of ../problem.py, without ever writing
+// all the distances to memory. kernel.cc is compiled once for each instruction set.
 #pragma once
 
 #include <cstdint>
@@ -9,12 +9,14 @@
 
 namespace optlik {
 
-// Rows lie in blocks of this many, each block in one group.
+// Rows lie in blocks of this many, each block in one class. It is BLOCK_SIZE in core/blocks.py.
 inline constexpr int kBlock = 16;
-// The gap beyond which kCapped's second term stops growing.
+// Where the second term of kCapped stops growing. It is CAP in ../../distances/forms.py.
 inline constexpr double kCap = 0.03;
+// Stands for no row, in `left_out` and at the end of a list.
+inline constexpr int32_t kNoRow = -1;
 
-// How a distance follows from the gaps `t = |point - query|` and the scales `s`.
+// How a distance follows from the differences `t = |point - query|` and the scales `s`.
 enum class Form : int32_t {
   kGiven,    // The queries are themselves rows of distances.
   kL1,       // sum s t
@@ -29,15 +31,17 @@ enum class Form : int32_t {
 struct Threads {
   int count = 1;
   std::function<void(std::function<void()>)> schedule;
-  // Below this many arithmetic operations, waking a thread costs more than it saves.
+  // Fewer arithmetic operations take less time than waking a thread, which is some tens of
+  // microseconds.
   double worth_sharing = 3e6;
 };
 
+// The rows arranged by class.
 struct Layout {
-  const int32_t* slots;   // [blocks, kBlock]: a row, or its complement as padding after a group.
-  const int32_t* groups;  // [blocks], increasing.
-  int64_t blocks;
-  int64_t num_groups;
+  const int32_t* slots;          // [blocks, kBlock]: a row, or its complement as padding.
+  const int32_t* block_classes;  // [blocks], increasing.
+  int64_t num_blocks;
+  int64_t num_classes;
 };
 
 // The points as `build_index` arranges them.
@@ -52,35 +56,60 @@ struct Problem {
   Form form;
   Layout layout;
   Index<T> index;
-  int64_t rows;
-  int64_t width;  // Numbers in a point or query. For kGiven this is `rows`.
-  int64_t queries;
+  int64_t num_rows;
+  int64_t num_queries;
+  int64_t width;            // The numbers in a point or a query. For kGiven it is `num_rows`.
   const T* points;          // [rows, width], in their own order.
-  const T* x;               // [queries, width]
-  const T* scale;           // [width], or [2, width] for kCapped; never negative.
-  const T* weights;         // [rows], or [queries, rows] with `own_weights`.
-  bool own_weights;         // Whether each query has its own.
-  const int32_t* left_out;  // [queries]: a row that the query does not see, or -1.
-  bool weightless;  // Whether rows of weight 0 are listed too, for derivatives in the weights.
+  const T* queries;         // [queries, width]
+  const T* scales;          // [width], or [2, width] for kCapped. They are never negative.
+  const T* weights;         // [rows], or [queries, rows].
+  bool weights_by_query;    // Whether it is the second of those.
+  const int32_t* left_out;  // [queries]: a row that the query does not see, or kNoRow.
+
+  const T* point(int64_t row) const { return points + row * width; }
+  const T* query(int64_t index) const { return queries + index * width; }
 };
 
-// Arrays are [queries, groups]. The lists add an axis of length `list_length`.
+// Which rows are listed beside each cut. See `Listing` in ../problem.py.
+struct Listing {
+  int64_t length = 0;
+  bool weightless = false;  // Rows of weight 0 are listed too.
+  bool ranked = false;      // Only the rows that give most are listed and counted, in that order.
+  bool sorted = false;      // The nearest rows are listed, nearest first.
+};
+
+// Arrays are [queries, classes]. The lists add an axis of `listing.length`.
 template <typename T>
 struct Solution {
+  Listing listing;
   T* threshold;     // The least distance at which the cost exceeds the budget, or infinity.
   T* weight;        // Of the rows below the threshold.
-  T* cost;          // Of those rows. NaN if a distance is.
-  T* tied;          // The weight at the threshold. At a finite one, right only if list_length > 0.
-  int32_t* counts;  // The rows that move. They are listed if they fit, followed by -1.
+  T* cost;          // Of those rows. It is NaN if a distance is.
+  T* tied;          // The weight at the threshold. At a finite one it is right only with lists.
+  int32_t* counts;  // The rows that move. They are listed if they fit, followed by kNoRow.
   int32_t* rows;
   T* distances;
-  int64_t list_length;
-  bool ranked;  // Whether to list the rows that give most, in that order, and count no others.
-  // Whether each list holds the nearest rows of its group, nearest first. It has all that move, and
-  // perhaps more. If those do not fit, it is either full or empty. `counts` is then its length.
-  bool sorted = false;
 };
 
+// How many knapsacks took each path. Every path gives the same answer, so only these counts show
+// that a fast one has stopped firing. `Stats` in ../native.py has the same order.
+struct Stats {
+  int64_t tree = 0;         // The k-d tree pruned the rows.
+  int64_t filtered = 0;     // The quantized bound ruled rows out.
+  int64_t scanned = 0;      // Every row's distance was measured or read.
+  int64_t nearest_few = 0;  // A matrix product gave the distances, and the nearest few sufficed.
+  int64_t bisected = 0;     // A matrix product gave the distances, and a bisection the threshold.
+
+  void add(const Stats& other) {
+    tree += other.tree;
+    filtered += other.filtered;
+    scanned += other.scanned;
+    nearest_few += other.nearest_few;
+    bisected += other.bisected;
+  }
+};
+
+// Each is [queries, classes].
 template <typename T>
 struct Cotangents {
   const T* threshold;
@@ -88,31 +117,40 @@ struct Cotangents {
   const T* cost;
 };
 
-// Each has the shape of its argument. Null if it is not wanted.
+// Each has the shape of its argument, or is null if it is not wanted.
 template <typename T>
 struct Gradients {
   T* points;
-  T* x;
-  T* scale;
+  T* queries;
+  T* scales;
   T* weights;
+};
+
+// The linear map `(row - centre) @ matrix`.
+template <typename T>
+struct LinearMap {
+  const T* centre;  // [inputs]
+  const T* matrix;  // [inputs, outputs]
+  int64_t num_inputs;
+  int64_t num_outputs;
 };
 
 template <typename T>
 struct Kernel {
-  // Writes `slots` and `panels`. Given `boxes`, it also orders each group as a k-d tree, for which
-  // `scale` is only a hint.
-  static void build_index(const Layout& layout, const T* points, int64_t width, const T* scale,
+  // Writes `slots` and `panels`. Given `boxes`, it also orders each class as a k-d tree, for which
+  // the scales are only a hint.
+  static void build_index(const Layout& layout, const T* points, int64_t width, const T* scales,
                           int32_t* slots, T* panels, T* boxes, const Threads& threads);
 
-  // Writes `(rows - centre) @ map` as [count, 2, k]: the rounded product, and what rounding took.
-  static void map_rows(const T* rows, int64_t count, int64_t m, const T* centre, const T* map,
-                       int64_t k, T* mapped, const Threads& threads);
+  // Writes the mapped rows as [rows, 2, outputs]: the rounded product, and what rounding took.
+  static void map_rows(const LinearMap<T>& map, const T* rows, int64_t num_rows, T* mapped,
+                       const Threads& threads);
 
-  // `budget` is [queries, groups]. Where it is negative, nothing is computed.
-  static void solve(const Problem<T>& problem, const T* budget, const Solution<T>& solution,
-                    const Threads& threads);
+  // Solves the knapsacks. `budgets` is [queries, classes]. A negative one may be skipped.
+  static Stats solve(const Problem<T>& problem, const T* budgets, const Solution<T>& solution,
+                     const Threads& threads);
 
-  // The vector-Jacobian product of a solution with `list_length > 0`.
+  // Writes the vector-Jacobian product of a solution that has lists.
   static void pull_back(const Problem<T>& problem, const Solution<T>& solution,
                         const Cotangents<T>& cotangents, const Gradients<T>& gradients,
                         const Threads& threads);

@@ -12,51 +12,56 @@
 
 namespace optlik {
 
+// Returns how many threads should share about this many arithmetic operations.
 inline int workers_for(const Threads& threads, double operations) {
   return operations < threads.worth_sharing ? 1 : std::max(threads.count, 1);
 }
 
-// Calls `body(task, worker)` for each task, with `worker < workers`.
+// Calls `body(task, worker)` for each task, with `worker < num_workers`.
 //
 // The caller takes tasks too, and waits only for those that have begun. So a pool whose threads
 // are all busy, perhaps in this very function, cannot deadlock it.
-inline void parallel_for(const Threads& threads, int workers, int64_t tasks,
+inline void parallel_for(const Threads& threads, int num_workers, int64_t num_tasks,
                          const std::function<void(int64_t, int)>& body) {
-  if (workers == 1 || tasks <= 1) {
-    for (int64_t task = 0; task < tasks; ++task) body(task, 0);
+  if (num_workers == 1 || num_tasks <= 1) {
+    for (int64_t task = 0; task < num_tasks; ++task) body(task, 0);
     return;
   }
-  struct Shared {
-    std::atomic<int64_t> next{0};
-    int64_t finished = 0;
+
+  struct Progress {
+    std::atomic<int64_t> next_task{0};
+    int64_t num_finished = 0;
     std::exception_ptr error;
     std::mutex mutex;
     std::condition_variable all_finished;
   };
-  auto shared = std::make_shared<Shared>();
-  auto work = [shared, tasks, body = &body](int worker) {
-    int64_t finished = 0;
+  // A thread may start after this function has returned. It then finds no task, and so never
+  // touches `body`, but it does read the progress.
+  auto progress = std::make_shared<Progress>();
+  auto work = [progress, num_tasks, body = &body](int worker) {
+    int64_t num_finished = 0;
     std::exception_ptr error;
-    for (int64_t task; (task = shared->next++) < tasks; ++finished) {
+    for (int64_t task = progress->next_task++; task < num_tasks; task = progress->next_task++) {
       try {
         if (!error) (*body)(task, worker);
       } catch (...) {
         error = std::current_exception();
       }
+      ++num_finished;
     }
-    std::lock_guard lock(shared->mutex);
-    if (error) shared->error = error;
-    if ((shared->finished += finished) == tasks) shared->all_finished.notify_one();
+    std::lock_guard lock(progress->mutex);
+    if (error) progress->error = error;
+    progress->num_finished += num_finished;
+    if (progress->num_finished == num_tasks) progress->all_finished.notify_one();
   };
-  for (int worker = 1; worker < std::min<int64_t>(workers, tasks); ++worker) {
+
+  for (int worker = 1; worker < std::min<int64_t>(num_workers, num_tasks); ++worker) {
     threads.schedule([work, worker] { work(worker); });
   }
   work(0);
-  std::unique_lock lock(shared->mutex);
-  shared->all_finished.wait(lock, [&] { return shared->finished == tasks; });
-  if (shared->error) std::rethrow_exception(shared->error);
+  std::unique_lock lock(progress->mutex);
+  progress->all_finished.wait(lock, [&] { return progress->num_finished == num_tasks; });
+  if (progress->error) std::rethrow_exception(progress->error);
 }
-
-inline int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
 }  // namespace optlik

@@ -1,33 +1,33 @@
-// The backward pass, which visits only the rows that move.
+// The backward pass, which visits only the rows that move. ../derivatives.py has the formulas.
 //
-// Queries go in waves. Threads first share a wave's queries, then the rows that moved, so nothing
-// is written by two threads and every sum has one order.
+// Queries go in *waves*, which bound the memory. Threads first share a wave's queries, and then the
+// rows that moved. So nothing is written by two threads, and every sum has one order.
 #pragma once
 
+#include <numeric>
 #include <vector>
 
-#include "solve.h"
+#include "parallel.h"
+#include "scan.h"
+#include "slopes.h"
 
 namespace optlik {
 
-template <typename T, typename F>
+template <typename T>
 class PullBack {
-  static constexpr int64_t kWaveEntries = 1 << 20;
+  // A wave ends at this many moves, which is 16 MiB in float32, or at this many queries.
+  static constexpr int64_t kWaveMoves = 1 << 20;
+  static constexpr int64_t kWaveQueries = 4096;
+  // Enough queries that those which are scanned again can be filtered.
   static constexpr int64_t kTaskQueries = 32;
-  // The slopes of this many pairs are added in registers, for each visit to a gradient in memory.
-  static constexpr int kPairsAtOnce = 4;
+  // An estimate, for each feature of a move.
+  static constexpr double kOperationsPerSlope = 16;
 
   // A row that moves to a query, with the cotangents of its key and its weight.
-  struct Entry {
+  struct Move {
     int32_t row;
-    T to_key, to_weight;
-    T distance;
-  };
-
-  // An entry as one of its ends sees it.
-  struct Pair {
-    const T* other;
     T to_key;
+    T to_weight;
     T distance;
   };
 
@@ -35,233 +35,214 @@ class PullBack {
   PullBack(const Problem<T>& problem, const Solution<T>& solution, const Cotangents<T>& cotangents,
            const Gradients<T>& gradients)
       : problem_(problem),
-        points_(problem.points),
         solution_(solution),
         cotangents_(cotangents),
         gradients_(gradients),
-        groups_(problem.layout.num_groups),
-        width_(problem.width),
-        features_(problem.width / F::kParts),
-        spans_(group_spans(problem.layout)) {}
+        add_slopes_(add_slopes_for(problem)),
+        num_classes_(problem.layout.num_classes),
+        spans_(class_spans(problem.layout)) {}
 
   void run(const Threads& threads) {
-    if (gradients_.points) std::fill_n(gradients_.points, problem_.rows * width_, T{});
-    if (gradients_.weights) std::fill_n(gradients_.weights, problem_.rows, T{});
-    std::vector<double> to_scale(F::kScales * width_);
-    std::vector<Worker<T>> workers(std::max(threads.count, 1));
-    for (first_ = 0; first_ < problem_.queries; first_ = last_) {
-      int count = workers_for(threads, plan_wave());
-      int64_t tasks = ceil_div(last_ - first_, kTaskQueries);
-      std::vector<T> by_task(tasks * to_scale.size());
-      parallel_for(threads, count, tasks, [&](int64_t task, int worker) {
-        int64_t begin = first_ + task * kTaskQueries, end = std::min(begin + kTaskQueries, last_);
-        for (int64_t group = 0; group < groups_; ++group) list(workers[worker], group, begin, end);
-        T* to_task_scale = gradients_.scale ? &by_task[task * to_scale.size()] : nullptr;
-        if (gradients_.x || gradients_.scale) to_queries(begin, end, to_task_scale);
+    int64_t num_rows = problem_.num_rows;
+    if (gradients_.points) std::fill_n(gradients_.points, num_rows * problem_.width, T{});
+    if (gradients_.weights) std::fill_n(gradients_.weights, num_rows, T{});
+    size_t num_scales = (problem_.form == Form::kCapped ? 2 : 1) * problem_.width;
+    std::vector<double> to_scales(num_scales);
+    std::vector<Scanner<T>> scanners(std::max(threads.count, 1));
+
+    while (wave_end_ < problem_.num_queries) {
+      int num_workers = workers_for(threads, plan_next_wave());
+      int64_t num_tasks = ceil_div(wave_end_ - wave_begin_, kTaskQueries);
+      std::vector<T> to_scales_by_task(num_tasks * num_scales);
+      parallel_for(threads, num_workers, num_tasks, [&](int64_t task, int worker) {
+        int64_t begin = wave_begin_ + task * kTaskQueries;
+        int64_t end = std::min(begin + kTaskQueries, wave_end_);
+        for (int64_t label = 0; label < num_classes_; ++label) {
+          find_moves(scanners[worker], label, begin, end);
+        }
+        T* to_task_scales = gradients_.scales ? &to_scales_by_task[task * num_scales] : nullptr;
+        if (gradients_.queries || gradients_.scales) add_to_queries(begin, end, to_task_scales);
       });
-      for (size_t i = 0; i < by_task.size(); ++i) to_scale[i % to_scale.size()] += by_task[i];
-      if (gradients_.points || gradients_.weights) {
-        parallel_for(threads, count, count, [&](int64_t part, int) {
-          to_rows(problem_.rows * part / count, problem_.rows * (part + 1) / count);
-        });
+      for (size_t i = 0; i < to_scales_by_task.size(); ++i) {
+        to_scales[i % num_scales] += to_scales_by_task[i];
       }
+
+      if (!gradients_.points && !gradients_.weights) continue;
+      parallel_for(threads, num_workers, num_workers, [&](int64_t part, int) {
+        int64_t begin = num_rows * part / num_workers;
+        int64_t end = num_rows * (part + 1) / num_workers;
+        if (gradients_.weights) add_to_weights(begin, end);
+        if (gradients_.points) add_to_points(begin, end);
+      });
     }
-    if (gradients_.scale) std::copy(to_scale.begin(), to_scale.end(), gradients_.scale);
+    if (gradients_.scales) std::copy(to_scales.begin(), to_scales.end(), gradients_.scales);
   }
 
  private:
-  // Chooses the next queries, makes room for their entries, and returns about their work.
-  double plan_wave() {
-    starts_.assign(1, 0);
-    double work = 0;
-    for (last_ = first_; last_ < problem_.queries && last_ - first_ < 128 * kTaskQueries &&
-                         starts_.back() < kWaveEntries;
-         ++last_) {
-      for (int64_t group = 0, at = last_ * groups_; group < groups_; ++group, ++at) {
+  // Chooses the next queries, makes room for their moves, and returns about their operations.
+  OPTLIK_NOINLINE double plan_next_wave() {
+    wave_begin_ = wave_end_;
+    int64_t last_end = std::min(problem_.num_queries, wave_begin_ + kWaveQueries);
+    move_starts_.assign(1, 0);
+    double operations = 0;
+    for (; wave_end_ < last_end && move_starts_.back() < kWaveMoves; ++wave_end_) {
+      for (int64_t label = 0; label < num_classes_; ++label) {
+        int64_t at = wave_end_ * num_classes_ + label;
         bool matters = cotangents_.threshold[at] != 0 || cotangents_.weight[at] != 0 ||
                        cotangents_.cost[at] != 0;
         int64_t count = matters ? solution_.counts[at] : 0;
-        starts_.push_back(starts_.back() + count);
-        work += (16.0 * count + (count > solution_.list_length) * spans_[group].size() * kBlock) *
-                width_;
+        move_starts_.push_back(move_starts_.back() + count);
+        operations += kOperationsPerSlope * count;
+        if (count > solution_.listing.length) operations += spans_[label].size() * kBlock;
       }
     }
-    entries_.resize(starts_.back());
-    return work;
+    moves_.resize(move_starts_.back());
+    return operations * problem_.width;
   }
 
-  int64_t start(int64_t query, int64_t group = 0) const {
-    return starts_[(query - first_) * groups_ + group];
+  // Returns where a query's moves from a class start. Those of the next class or query follow.
+  int64_t first_move(int64_t query, int64_t label = 0) const {
+    return move_starts_[(query - wave_begin_) * num_classes_ + label];
   }
 
-  // Takes the rows from the forward pass's lists, and searches again where they did not fit.
-  void list(Worker<T>& worker, int64_t group, int64_t begin, int64_t end) {
-    int64_t again[kBatch];
-    int count = 0;
+  // Takes the rows from the forward pass's lists, and scans again where they did not fit.
+  OPTLIK_NOINLINE void find_moves(Scanner<T>& scanner, int64_t label, int64_t begin, int64_t end) {
+    int64_t length = solution_.listing.length;
+    int64_t unlisted[kTaskQueries];
+    int num_unlisted = 0;
     for (int64_t query = begin; query < end; ++query) {
-      int64_t at = query * groups_ + group, list_length = solution_.list_length;
-      int64_t size = start(query, group + 1) - start(query, group);
-      if (size <= list_length) {
-        enter(query, group, solution_.rows + at * list_length,
-              solution_.distances + at * list_length, size);
-      } else {
-        worker.selections[count].start_at(solution_.threshold[at], problem_.weights,
-                                          problem_.left_out[query]);
-        again[count++] = query;
+      int64_t at = query * num_classes_ + label;
+      int64_t count = first_move(query, label + 1) - first_move(query, label);
+      if (count <= length) {
+        write_moves(query, label, solution_.rows + at * length, solution_.distances + at * length,
+                    count);
+        continue;
       }
+      typename Reservoir<T>::Request request;
+      request.budget = kInfinity<T>;
+      request.row_weights = problem_.weights;
+      request.left_out = problem_.left_out[query];
+      request.keeps_all_ties = true;
+      request.keeps_weightless = solution_.listing.weightless;
+      request.known_threshold = solution_.threshold[at];
+      scanner.reservoirs[num_unlisted].start(request);
+      unlisted[num_unlisted] = query;
+      ++num_unlisted;
     }
-    if (count == 0) return;
-    worker.run(problem_, spans_[group], again, count);
-    for (int i = 0; i < count; ++i) {
-      const Selection<T>& found = worker.selections[i];
-      enter(again[i], group, found.rows.data(), found.distances.data(), found.size);
+    if (num_unlisted == 0) return;
+
+    scanner.run(problem_, spans_[label], unlisted, num_unlisted);
+    for (int i = 0; i < num_unlisted; ++i) {
+      const Reservoir<T>& reservoir = scanner.reservoirs[i];
+      write_moves(unlisted[i], label, reservoir.rows(), reservoir.distances(), reservoir.size());
     }
-    worker.release_from(0);
+    scanner.release_from(0);
   }
 
-  void enter(int64_t query, int64_t group, const int32_t* rows, const T* distances, int64_t size) {
-    int64_t at = query * groups_ + group, to = start(query, group), end = start(query, group + 1);
-    T to_cost = cotangents_.cost[at], to_tied = cotangents_.threshold[at] / solution_.tied[at];
-    for (int64_t i = 0; i < size && to < end; ++i) {
+  // Turns the cotangents of one cut into those of its rows' keys and weights.
+  OPTLIK_NOINLINE void write_moves(int64_t query, int64_t label, const int32_t* rows,
+                                   const T* distances, int64_t count) {
+    int64_t at = query * num_classes_ + label;
+    T to_cost = cotangents_.cost[at];
+    T to_tied = cotangents_.threshold[at] / solution_.tied[at];  // For each unit of tied weight.
+    Move* moves = moves_.data() + first_move(query, label);
+    int64_t room = first_move(query, label + 1) - first_move(query, label);
+    count = std::min(count, room);
+
+    for (int64_t i = 0; i < count; ++i) {
       T distance = distances[i];
-      bool below = distance < solution_.threshold[at];
-      T to_key = (below ? to_cost : to_tied) * problem_.weights[rows[i]];
-      if (F::kSquared) to_key = distance > 0 ? to_key / distance : 0;
-      if (F::kMaximum && to_key != 0) to_key /= T(count_largest(query, rows[i], distance));
-      T to_weight = below ? cotangents_.weight[at] + to_cost * distance : 0;
-      entries_[to++] = {rows[i], to_key, to_weight, distance};
+      bool is_below = distance < solution_.threshold[at];
+      T to_key = (is_below ? to_cost : to_tied) * problem_.weights[rows[i]];
+      if (is_euclidean(problem_.form)) to_key = distance > 0 ? to_key / distance : 0;
+      if (problem_.form == Form::kLInf && to_key != 0) {
+        to_key /= T(count_largest_terms(query, rows[i], distance));
+      }
+      T to_weight = is_below ? cotangents_.weight[at] + to_cost * distance : 0;
+      moves[i] = {rows[i], to_key, to_weight, distance};
     }
-    std::fill(entries_.begin() + to, entries_.begin() + end, Entry{});
+    std::fill(moves + count, moves + room, Move{});
   }
 
-  // Under a maximum, the features that reach it share its derivative.
-  int count_largest(int64_t query, int32_t row, T distance) const {
-    const T* point = points_ + row * width_;
-    const T* x = problem_.x + query * width_;
+  // Counts the features that reach a maximum, since they share its derivative.
+  int count_largest_terms(int64_t query, int32_t row, T distance) const {
+    const T* point = problem_.point(row);
+    const T* x = problem_.query(query);
     int count = 0;
-    for (int64_t f = 0; f < features_; ++f) {
-      count += std::abs(point[f] - x[f]) * problem_.scale[f] >= distance;
+    for (int64_t f = 0; f < problem_.width; ++f) {
+      count += std::abs(point[f] - x[f]) * problem_.scales[f] >= distance;
     }
     return std::max(count, 1);
   }
 
-  template <typename V>
-  static OPTLIK_INLINE void add(T* to, V value) {
-    store(to, load<V>(to) + value);
-  }
-
-  // Adds the slopes of some pairs to the gradient of the end that they share. A distance is even in
-  // the difference, so this serves a query and a row alike.
-  template <bool kWithScale>
-  void add_slopes(const T* shared, const Pair* pairs, size_t count, T* to_shared,
-                  T* to_scale) const {
-    const T* scale = problem_.scale;
-    const T* second_scale = scale + (F::kScales - 1) * width_;
-    int64_t features = features_;
-    for (size_t first = 0; first < count; first += kPairsAtOnce) {
-      Pair some[kPairsAtOnce];
-      for (size_t i = 0; i < kPairsAtOnce; ++i) {
-        some[i] = first + i < count ? pairs[first + i] : Pair{shared, 0, 0};
-        size_t next = first + kPairsAtOnce + i;
-        if (next < count) __builtin_prefetch(pairs[next].other);
-      }
-      for_lanes<T>(features, [&](int64_t f, auto lanes) {
-        using V = decltype(lanes);
-        Slopes<V> sums{};
-        OPTLIK_UNROLL
-        for (const Pair& pair : some) {
-          V difference = load<V>(shared + f) - load<V>(pair.other + f);
-          if constexpr (F::kParts == 2) {
-            difference += load<V>(shared + features + f) - load<V>(pair.other + features + f);
-          }
-          V by = splat<V>(pair.to_key);
-          if constexpr (F::kMaximum) {
-            by = absolute(difference) * load<V>(scale + f) >= pair.distance ? by : V{};
-          }
-          Slopes<V> slopes = F::slopes(difference, load<V>(scale + f), load<V>(second_scale + f));
-          sums.difference = mul_add(by, slopes.difference, sums.difference);
-          sums.scale = mul_add(by, slopes.scale, sums.scale);
-          sums.second_scale = mul_add(by, slopes.second_scale, sums.second_scale);
-        }
-        add(to_shared + f, sums.difference);
-        if (kWithScale) add(to_scale + f, sums.scale);
-        if (kWithScale && F::kScales == 2) add(to_scale + width_ + f, sums.second_scale);
-      });
-    }
-  }
-
-  void to_queries(int64_t begin, int64_t end, T* to_scale) const {
-    std::vector<Pair> pairs;
-    std::vector<T> unwanted(width_);
+  OPTLIK_NOINLINE void add_to_queries(int64_t begin, int64_t end, T* to_scales) const {
+    std::vector<Pair<T>> pairs;
+    std::vector<T> unwanted(problem_.width);
     for (int64_t query = begin; query < end; ++query) {
       pairs.clear();
-      for (int64_t i = start(query); i < start(query + 1); ++i) {
-        const Entry& entry = entries_[i];
-        if (entry.to_key == 0) continue;
-        pairs.push_back({points_ + entry.row * width_, entry.to_key, entry.distance});
+      for (int64_t i = first_move(query); i < first_move(query + 1); ++i) {
+        const Move& move = moves_[i];
+        if (move.to_key == 0) continue;
+        pairs.push_back({problem_.point(move.row), move.to_key, move.distance});
       }
-      T* to_x = gradients_.x ? gradients_.x + query * width_ : unwanted.data();
-      std::fill_n(to_x, width_, T{});
-      const T* x = problem_.x + query * width_;
-      if (to_scale) {
-        add_slopes<true>(x, pairs.data(), pairs.size(), to_x, to_scale);
-      } else {
-        add_slopes<false>(x, pairs.data(), pairs.size(), to_x, nullptr);
-      }
+      T* to_query = unwanted.data();
+      if (gradients_.queries) to_query = gradients_.queries + query * problem_.width;
+      std::fill_n(to_query, problem_.width, T{});
+      add_slopes_(problem_, problem_.query(query), pairs.data(), pairs.size(), to_query, to_scales);
     }
   }
 
-  // Calls `visit(query, entry)` for the wave's entries of some rows, in the order of the queries.
+  // Calls `visit(query, move)` for the wave's moves of some rows, in the order of the queries.
   template <typename Visit>
-  void for_entries_of(int64_t begin, int64_t end, Visit visit) const {
-    for (int64_t query = first_; query < last_; ++query) {
-      for (int64_t i = start(query); i < start(query + 1); ++i) {
-        if (entries_[i].row >= begin && entries_[i].row < end) visit(query, entries_[i]);
+  void for_moves_of_rows(int64_t begin, int64_t end, Visit visit) const {
+    for (int64_t query = wave_begin_; query < wave_end_; ++query) {
+      for (int64_t i = first_move(query); i < first_move(query + 1); ++i) {
+        if (moves_[i].row >= begin && moves_[i].row < end) visit(query, moves_[i]);
       }
     }
   }
 
-  void to_rows(int64_t begin, int64_t end) const {
-    if (gradients_.weights) {
-      for_entries_of(begin, end, [&](int64_t, const Entry& entry) {
-        gradients_.weights[entry.row] += entry.to_weight;
-      });
-    }
-    if (!gradients_.points) return;
+  void add_to_weights(int64_t begin, int64_t end) const {
+    for_moves_of_rows(begin, end, [&](int64_t, const Move& move) {
+      gradients_.weights[move.row] += move.to_weight;
+    });
+  }
 
+  OPTLIK_NOINLINE void add_to_points(int64_t begin, int64_t end) const {
     // A counting sort brings each row's pairs together. Each row's place moves from start to end.
     std::vector<size_t> places(end - begin + 1);
-    for_entries_of(begin, end, [&](int64_t, const Entry& entry) {
-      places[entry.row - begin + 1] += entry.to_key != 0;
+    for_moves_of_rows(begin, end, [&](int64_t, const Move& move) {
+      places[move.row - begin + 1] += move.to_key != 0;
     });
     std::partial_sum(places.begin(), places.end(), places.begin());
-    std::vector<Pair> pairs(places.back());
-    for_entries_of(begin, end, [&](int64_t query, const Entry& entry) {
-      if (entry.to_key == 0) return;
-      pairs[places[entry.row - begin]++] = {problem_.x + query * width_, entry.to_key,
-                                            entry.distance};
+    std::vector<Pair<T>> pairs(places.back());
+    for_moves_of_rows(begin, end, [&](int64_t query, const Move& move) {
+      if (move.to_key == 0) return;
+      size_t& place = places[move.row - begin];
+      pairs[place] = {problem_.query(query), move.to_key, move.distance};
+      ++place;
     });
 
     size_t first = 0;
     for (int64_t row = begin; row < end; ++row) {
-      size_t last = places[row - begin];
-      add_slopes<false>(points_ + row * width_, pairs.data() + first, last - first,
-                        gradients_.points + row * width_, nullptr);
-      first = last;
+      size_t count = places[row - begin] - first;
+      T* to_point = gradients_.points + row * problem_.width;
+      add_slopes_(problem_, problem_.point(row), pairs.data() + first, count, to_point, nullptr);
+      first += count;
     }
   }
 
   const Problem<T>& problem_;
-  const T* points_;
   const Solution<T>& solution_;
   const Cotangents<T>& cotangents_;
   const Gradients<T>& gradients_;
-  int64_t groups_, width_, features_;
+  AddSlopes<T> add_slopes_;
+  int64_t num_classes_;
   std::vector<Span> spans_;
-  // The wave: its queries, and where the entries of each of their groups start.
-  int64_t first_ = 0, last_ = 0;
-  std::vector<int64_t> starts_;
-  std::vector<Entry> entries_;
+
+  int64_t wave_begin_ = 0;
+  int64_t wave_end_ = 0;
+  std::vector<int64_t> move_starts_;  // For each of the wave's queries and classes, and the end.
+  std::vector<Move> moves_;
 };
 
 }  // namespace optlik

@@ -1,9 +1,12 @@
-// Vectors as wide as the instruction set allows. Nothing else in the kernel names one.
+// Vectors as wide as the instruction set allows, and what else depends on the processor.
+//
+// No other file uses an instruction set by name. cpu.cc only asks which ones this CPU has.
 #pragma once
 
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <limits>
 #include <type_traits>
 
 #if defined(__SSE2__)
@@ -13,6 +16,8 @@
 #endif
 
 #define OPTLIK_INLINE inline __attribute__((always_inline))
+// Keeps one copy of a function that is long or seldom called, which also shortens the build.
+#define OPTLIK_NOINLINE __attribute__((noinline))
 #define OPTLIK_UNROLL _Pragma("GCC unroll 16")
 #define OPTLIK_UNROLL_4 _Pragma("GCC unroll 4")
 
@@ -25,6 +30,19 @@ inline constexpr int kVectorBytes = 32;
 #else
 inline constexpr int kVectorBytes = 16;
 #endif
+
+// Tiles are sized for this many. NEON has 32 too, but its tiles were never timed.
+inline constexpr int kVectorRegisters = kVectorBytes == 64 ? 32 : 16;
+// Two additions start in each cycle and take four, so this many sums keep the processor busy.
+inline constexpr int kIndependentSums = 8;
+inline constexpr int kCacheLineBytes = 64;
+
+template <typename T>
+inline constexpr T kInfinity = std::numeric_limits<T>::infinity();
+template <typename T>
+inline constexpr T kNaN = std::numeric_limits<T>::quiet_NaN();
+template <typename T>
+inline constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
 
 template <typename T>
 struct VectorOf {
@@ -55,6 +73,12 @@ OPTLIK_INLINE void store(T* to, V value) {
 }
 
 template <typename V, typename T>
+OPTLIK_INLINE void add_to(T* to, V value) {
+  store(to, load<V>(to) + value);
+}
+
+// Puts a number in every lane. Subtracting 0 costs nothing, whereas adding it would change -0.
+template <typename V, typename T>
 OPTLIK_INLINE V splat(T value) {
   return value - V{};
 }
@@ -65,7 +89,8 @@ OPTLIK_INLINE V absolute(V value) {
     return std::abs(value);
   } else {
     using Mask = decltype(value < value);
-    return (V)((Mask)value & ~(Mask)(-V{}));
+    Mask sign_bits = (Mask)(-V{});
+    return (V)((Mask)value & ~sign_bits);
   }
 }
 
@@ -82,6 +107,16 @@ OPTLIK_INLINE V smaller(V a, V b) {
 template <typename V>
 OPTLIK_INLINE V larger(V a, V b) {
   return a > b ? a : b;
+}
+
+// Returns the number whose bits lie halfway between those of two non-negative ones. Their bits are
+// in the same order as they are, so a bisection by this covers any range of sizes.
+template <typename V>
+OPTLIK_INLINE V halfway_in_bits(V low, V high) {
+  using Integer = std::conditional_t<std::is_floating_point_v<V>, Bits<V>, decltype(low < high)>;
+  Integer from = load<Integer>(&low);
+  Integer middle = from + ((load<Integer>(&high) - from) >> 1);
+  return load<V>(&middle);
 }
 
 // `root` is a square root. `under` has a bit for each lane where `!(a >= b)`, NaN included.
@@ -137,6 +172,13 @@ OPTLIK_INLINE unsigned under(V a, V b) {
 }
 #endif
 
+// Returns whether a comparison holds in every lane.
+template <typename Mask>
+OPTLIK_INLINE bool all_lanes(Mask holds) {
+  // A true lane reads as NaN, which is under 0, and a false one as 0.
+  return under((Floats)~holds, Floats{}) == 0;
+}
+
 // The next few functions read each lane of `Ints` as two 16-bit halves, both below 2^15.
 OPTLIK_INLINE Ints pair_maxima(Ints a, Ints b) {
   return (Ints)larger((Vector<int16_t>)a, (Vector<int16_t>)b);
@@ -150,12 +192,16 @@ OPTLIK_INLINE Ints pair_products(Ints a, Ints b) {
 #elif defined(__SSE2__)
   return (Ints)_mm_madd_epi16((__m128i)a, (__m128i)b);
 #elif defined(__aarch64__)
-  int16x8_t x = (int16x8_t)a, y = (int16x8_t)b;
+  int16x8_t x = (int16x8_t)a;
+  int16x8_t y = (int16x8_t)b;
   return vpaddq_s32(vmull_s16(vget_low_s16(x), vget_low_s16(y)), vmull_high_s16(x, y));
 #else
   return (a & 0xffff) * (b & 0xffff) + (a >> 16) * (b >> 16);
 #endif
 }
+
+// Adds each lane's halves, which here may use all their 16 bits.
+OPTLIK_INLINE Ints sum_of_halves(Ints a) { return (a & 0xffff) + (a >> 16 & 0xffff); }
 
 OPTLIK_INLINE Ints wrapping_add(Ints a, Ints b) {
   return (Ints)((Vector<uint32_t>)a + (Vector<uint32_t>)b);
@@ -172,6 +218,7 @@ OPTLIK_INLINE unsigned at_most(Ints a, int32_t b) {
 #endif
 }
 
+// Loads as many numbers as `Ints` has lanes, and rounds them towards 0.
 template <typename T>
 OPTLIK_INLINE Ints truncated(const T* values) {
   typedef T Wide __attribute__((vector_size(kLanes<int32_t> * sizeof(T))));
@@ -180,29 +227,33 @@ OPTLIK_INLINE Ints truncated(const T* values) {
   return __builtin_convertvector(wide, Ints);
 }
 
-// Writes four rows as four adjacent columns: `to[f * stride + i] = rows[i][f]`.
+inline constexpr int kInterleavedRows = 4;
+
+// Writes that many rows as adjacent columns: `to[f * stride + i] = rows[i][f]`.
 template <typename T>
 OPTLIK_INLINE void interleave(const T* const* rows, int64_t width, T* to, int64_t stride) {
   int64_t f = 0;
 #if defined(__SSE2__)
   if constexpr (std::is_same_v<T, float>) {
     for (; f + 4 <= width; f += 4) {
-      __m128 a = _mm_loadu_ps(rows[0] + f), b = _mm_loadu_ps(rows[1] + f);
-      __m128 c = _mm_loadu_ps(rows[2] + f), d = _mm_loadu_ps(rows[3] + f);
-      _MM_TRANSPOSE4_PS(a, b, c, d);
-      T* at = to + f * stride;
-      store(at, a), store(at + stride, b), store(at + 2 * stride, c), store(at + 3 * stride, d);
+      __m128 square[4];
+      OPTLIK_UNROLL
+      for (int i = 0; i < 4; ++i) square[i] = _mm_loadu_ps(rows[i] + f);
+      _MM_TRANSPOSE4_PS(square[0], square[1], square[2], square[3]);
+      OPTLIK_UNROLL
+      for (int i = 0; i < 4; ++i) store(to + (f + i) * stride, square[i]);
     }
   }
 #endif
   for (; f < width; ++f) {
-    for (int i = 0; i < 4; ++i) to[f * stride + i] = rows[i][f];
+    OPTLIK_UNROLL
+    for (int i = 0; i < kInterleavedRows; ++i) to[f * stride + i] = rows[i][f];
   }
 }
 
 // Combines the lanes in pairs.
 template <typename T, typename Combine>
-OPTLIK_INLINE T fold(Vector<T> vector, Combine combine) {
+OPTLIK_INLINE T reduce_lanes(Vector<T> vector, Combine combine) {
   T lanes[kLanes<T>];
   store(lanes, vector);
   OPTLIK_UNROLL
@@ -214,8 +265,18 @@ OPTLIK_INLINE T fold(Vector<T> vector, Combine combine) {
 }
 
 template <typename T>
-OPTLIK_INLINE T sum(Vector<T> vector) {
-  return fold<T>(vector, [](T a, T b) { return a + b; });
+OPTLIK_INLINE T sum_of_lanes(Vector<T> vector) {
+  return reduce_lanes<T>(vector, [](T a, T b) { return a + b; });
+}
+
+template <typename T>
+OPTLIK_INLINE T least_lane(Vector<T> vector) {
+  return reduce_lanes<T>(vector, [](T a, T b) { return smaller(a, b); });
+}
+
+template <typename T>
+OPTLIK_INLINE T largest_lane(Vector<T> vector) {
+  return reduce_lanes<T>(vector, [](T a, T b) { return larger(a, b); });
 }
 
 // Calls `step(i, V{})` over [0, count), with whole vectors first and single numbers after.
@@ -225,5 +286,17 @@ OPTLIK_INLINE void for_lanes(int64_t count, Step step) {
   for (; i + kLanes<T> <= count; i += kLanes<T>) step(i, Vector<T>{});
   for (; i < count; ++i) step(i, T{});
 }
+
+// These walk over the set bits of a mask of lanes.
+OPTLIK_INLINE int lowest_bit(uint64_t bits) { return __builtin_ctzll(bits); }
+OPTLIK_INLINE int count_bits(unsigned bits) { return __builtin_popcount(bits); }
+template <typename Unsigned>
+OPTLIK_INLINE Unsigned without_lowest_bit(Unsigned bits) {
+  return bits & (bits - 1);
+}
+
+// These ask for a line in the first-level cache, and in the second.
+OPTLIK_INLINE void prefetch_now(const void* address) { __builtin_prefetch(address); }
+OPTLIK_INLINE void prefetch_for_later(const void* address) { __builtin_prefetch(address, 0, 2); }
 
 }  // namespace optlik

@@ -1,171 +1,219 @@
-// The forward pass: shares (queries, group) problems among the threads.
+// The forward pass: shares the knapsacks among the threads, and chooses the path of each class.
 #pragma once
 
-#include <memory>
 #include <numeric>
 #include <optional>
 #include <vector>
 
 #include "parallel.h"
-#include "search.h"
-#include "small_groups.h"
+#include "scan.h"
+#include "small_classes.h"
 
 namespace optlik {
 
-// One thread's search and buffers.
-template <typename T>
-struct Worker {
-  // The most candidates that a batch should hold. At a large radius its queries are fewer.
-  static constexpr int64_t kMostCandidates = 1 << 20;
-
-  std::unique_ptr<Search<T>> search;
-  Selection<T> selections[kBatch];
-  std::vector<T> scratch;
-  // Kept from task to task, since arranging a batch's queries costs as much as several groups.
-  std::optional<SmallGroups<T>> small;
-
-  void run(const Problem<T>& problem, Span span, const int64_t* queries, int count) {
-    if (!search) search = make_search(problem);
-    Query<T> batch[kBatch];
-    for (int i = 0; i < count; ++i) {
-      batch[i] = {problem.x + queries[i] * problem.width, &selections[i]};
-      selections[i].weightless = problem.weightless;
-    }
-    search->run(span, batch, count);
-  }
-
-  // Keeps the buffers of unused places in the batch from adding up.
-  void release_from(int place) {
-    for (; place < kBatch; ++place) {
-      if (int64_t(selections[place].rows.size()) > kMostCandidates / kBatch) {
-        selections[place].release();
-      }
-    }
-  }
-};
-
 template <typename T>
 class Solver {
- public:
-  Solver(const Problem<T>& problem, const T* budget, const Solution<T>& solution)
-      : problem_(problem),
-        budget_(budget),
-        solution_(solution),
-        groups_(problem.layout.num_groups),
-        spans_(group_spans(problem.layout)) {}
+  // These only share out the work, and are estimates.
+  //
+  // Besides its distances, a knapsack costs about this many operations.
+  static constexpr double kOperationsPerKnapsack = 1e3;
+  // Reading the rows from memory takes as long as measuring them for this many queries.
+  static constexpr int64_t kQueriesPerRead = 8;
+  // With this many tasks each, the threads finish at about the same time.
+  static constexpr int kTasksPerWorker = 16;
+  // A class's candidates may reach this many times their bound before a batch is cut down, since
+  // seldom does every row of every query stay one.
+  static constexpr int64_t kTolerableExcess = 4;
+  static constexpr int64_t kMaxCandidates = Scanner<T>::kMaxCandidates;
 
-  void run(const Threads& threads) {
-    int64_t features = problem_.form == Form::kGiven ? 1 : problem_.width;
-    int64_t queries = problem_.queries;
-    while (queries > 0 && is_skipped(queries - 1)) write_skipped(--queries);
-    if (queries == 0) return;
-    int count = workers_for(threads, double(queries) * (problem_.rows * features + 1e3 * groups_));
-    int64_t batch = std::min<int64_t>(kBatch, 8 * ceil_div(queries, 8 * count));
-    int64_t batches = ceil_div(queries, batch);
-    int64_t parts = std::min(groups_, ceil_div(16 * count, batches));
-    std::vector<Worker<T>> workers(count);
-    bool any_small = std::any_of(spans_.begin(), spans_.end(), [&](Span s) { return is_small(s); });
-    std::vector<T> centre = any_small ? SmallGroups<T>::centre_of(problem_) : std::vector<T>();
-    parallel_for(threads, count, batches * parts, [&](int64_t task, int worker) {
-      int64_t first = task / parts * batch, last = std::min(first + batch, queries);
-      // A run of adjacent groups, so that threads do not write to the same cache lines.
-      int64_t part = task % parts;
-      std::optional<SmallGroups<T>>& small = workers[worker].small;
-      for (int64_t group = part * groups_ / parts; group < (part + 1) * groups_ / parts; ++group) {
-        std::vector<int64_t> unsolved;
-        if (is_small(spans_[group])) {
-          if (!small || small->first() != first)
-            small.emplace(problem_, centre.data(), first, last);
-          unsolved = small->solve(group, spans_[group], budget_, solution_);
-        } else {
-          unsolved.resize(last - first);
-          std::iota(unsolved.begin(), unsolved.end(), first);
-        }
-        solve_group(workers[worker], group, std::move(unsolved));
+  // What one thread keeps from task to task.
+  struct Worker {
+    Scanner<T> scanner;
+    std::vector<T> scratch;
+    // Arranging a batch's queries for the product costs as much as solving several classes.
+    std::optional<SmallClasses<T>> small_classes;
+    // How many queries a large class's last batch had memory for. At first one query finds out.
+    int64_t affordable_queries = 1;
+  };
+
+ public:
+  Solver(const Problem<T>& problem, const T* budgets, const Solution<T>& solution)
+      : problem_(problem),
+        budgets_(budgets),
+        solution_(solution),
+        num_classes_(problem.layout.num_classes),
+        spans_(class_spans(problem.layout)) {}
+
+  Stats run(const Threads& threads) {
+    // Padding comes last, and the threads should share only the rest.
+    int64_t num_queries = problem_.num_queries;
+    while (num_queries > 0 && is_skipped(num_queries - 1)) {
+      --num_queries;
+      for (int64_t label = 0; label < num_classes_; ++label) write_skipped(num_queries, label);
+    }
+    if (num_queries == 0) return {};
+    if (std::any_of(spans_.begin(), spans_.end(), [&](Span span) { return is_small(span); })) {
+      centre_ = SmallClasses<T>::centre_of(problem_);
+    }
+
+    // A task is a batch of queries and a run of adjacent classes, so that threads do not write to
+    // the same cache lines.
+    int num_workers = workers_for(threads, count_operations(num_queries));
+    int64_t even_share = round_up(ceil_div(num_queries, num_workers), kIndependentSums);
+    int64_t batch_size = std::min<int64_t>(kBatch, even_share);
+    int64_t num_batches = ceil_div(num_queries, batch_size);
+    int64_t num_runs = std::min(num_classes_, ceil_div(kTasksPerWorker * num_workers, num_batches));
+
+    std::vector<Worker> workers(num_workers);
+    parallel_for(threads, num_workers, num_batches * num_runs, [&](int64_t task, int worker) {
+      int64_t begin = task / num_runs * batch_size;
+      int64_t end = std::min(begin + batch_size, num_queries);
+      int64_t run = task % num_runs;
+      int64_t last_label = (run + 1) * num_classes_ / num_runs;
+      for (int64_t label = run * num_classes_ / num_runs; label < last_label; ++label) {
+        solve_class(workers[worker], label, begin, end);
       }
     });
+
+    Stats stats;
+    for (const Worker& worker : workers) stats.add(worker.scanner.stats);
+    return stats;
   }
 
  private:
-  // The product's path neither ranks rows, nor lists those of weight 0.
+  double count_operations(int64_t num_queries) const {
+    int64_t terms = problem_.form == Form::kGiven ? 1 : problem_.width;
+    // A tree reads few of the rows.
+    int64_t passes = problem_.index.boxes ? num_queries : std::max(num_queries, kQueriesPerRead);
+    return double(passes) * problem_.num_rows * terms +
+           kOperationsPerKnapsack * num_queries * num_classes_;
+  }
+
   bool is_small(Span span) const {
-    return !solution_.ranked && !problem_.weightless && SmallGroups<T>::suits(problem_, span);
+    return SmallClasses<T>::suits(problem_, solution_.listing, span);
   }
 
   bool is_skipped(int64_t query) const {
-    const T* budgets = budget_ + query * groups_;
-    return std::none_of(budgets, budgets + groups_, [](T budget) { return budget >= 0; });
+    const T* budgets = budgets_ + query * num_classes_;
+    return std::none_of(budgets, budgets + num_classes_, [](T budget) { return budget >= 0; });
   }
 
-  void write_skipped(int64_t query) const {
-    for (int64_t group = 0; group < groups_; ++group) write(query * groups_ + group, {}, nullptr);
+  void solve_class(Worker& worker, int64_t label, int64_t begin, int64_t end) const {
+    std::vector<int64_t> queries;
+    if (is_small(spans_[label])) {
+      std::optional<SmallClasses<T>>& small = worker.small_classes;
+      if (!small || small->first_query() != begin) {
+        small.emplace(problem_, centre_.data(), begin, end);
+      }
+      queries = small->solve(label, spans_[label], budgets_, solution_, worker.scanner.stats);
+    } else {
+      queries.resize(end - begin);
+      std::iota(queries.begin(), queries.end(), begin);
+    }
+    if (!queries.empty()) scan_class(worker, label, queries);
   }
 
-  void solve_group(Worker<T>& worker, int64_t group, std::vector<int64_t> waiting) const {
-    Span span = spans_[group];
-    // Where all of a batch's rows would not fit, one query first shows how many move.
-    bool fits = span.size() * kBlock * kBatch <= 4 * Worker<T>::kMostCandidates;
-    int64_t most = fits ? kBatch : 1;
+  // Scans for the queries in as few batches as memory allows. At a large radius each keeps many
+  // candidates, and one that outgrows its share waits for a smaller batch.
+  OPTLIK_NOINLINE void scan_class(Worker& worker, int64_t label,
+                                  std::vector<int64_t>& waiting) const {
+    Span span = spans_[label];
+    bool always_fits = span.size() * kBlock * kBatch <= kTolerableExcess * kMaxCandidates;
     std::reverse(waiting.begin(), waiting.end());  // The next is last.
     while (!waiting.empty()) {
-      int64_t chosen[kBatch], largest = 1;
+      int64_t batch_size = always_fits ? kBatch : worker.affordable_queries;
+      bool is_bounded = !always_fits && batch_size > 1;
+      int64_t share = is_bounded ? kMaxCandidates / batch_size : problem_.num_rows;
+
+      int64_t queries[kBatch];
       int count = 0;
-      for (; !waiting.empty() && count < most; waiting.pop_back()) {
+      while (!waiting.empty() && count < batch_size) {
         int64_t query = waiting.back();
-        T budget = budget_[query * groups_ + group];
-        if (!(budget >= 0)) {
-          write(query * groups_ + group, {}, nullptr);
+        waiting.pop_back();
+        if (!(budgets_[query * num_classes_ + label] >= 0)) {
+          write_skipped(query, label);
           continue;
         }
-        const T* weights = problem_.weights + (problem_.own_weights ? query * problem_.rows : 0);
-        worker.selections[count].start(budget, weights, problem_.left_out[query],
-                                       solution_.list_length > 0);
-        // The last batch says nothing sure about this one, so each query has a share of the memory.
-        worker.selections[count].most_candidates =
-            fits || most == 1 ? problem_.rows : Worker<T>::kMostCandidates / most;
-        chosen[count++] = query;
+        worker.scanner.reservoirs[count].start(request_for(query, label, share));
+        queries[count] = query;
+        ++count;
       }
-      worker.run(problem_, span, chosen, count);
+      worker.scanner.run(problem_, span, queries, count);
+
+      int64_t most_candidates = 1;
       for (int i = 0; i < count; ++i) {
-        Selection<T>& selection = worker.selections[i];
-        if (selection.gave_up) {
-          waiting.push_back(chosen[i]), largest = std::max(largest, 2 * selection.most_candidates);
-          continue;
+        Reservoir<T>& reservoir = worker.scanner.reservoirs[i];
+        most_candidates = std::max(most_candidates, reservoir.size());
+        if (reservoir.gave_up()) {
+          most_candidates = std::max(most_candidates, 2 * share);
+          waiting.push_back(queries[i]);
+        } else {
+          finish(reservoir, worker.scratch, queries[i] * num_classes_ + label);
         }
-        Cut<T> cut = selection.finish(worker.scratch);
-        largest = std::max(largest, selection.size);
-        if (solution_.ranked) selection.rank(cut, solution_.list_length);
-        if (solution_.sorted) selection.sort(cut, solution_.list_length);
-        write(chosen[i] * groups_ + group, cut, &selection);
       }
-      most = std::clamp<int64_t>(Worker<T>::kMostCandidates / (2 * largest), 1, kBatch);
-      if (!fits) worker.release_from(most);
+      if (always_fits) continue;
+      // The next queries may need twice as many.
+      int64_t affordable = kMaxCandidates / (2 * most_candidates);
+      worker.affordable_queries = std::clamp<int64_t>(affordable, 1, kBatch);
+      worker.scanner.release_from(worker.affordable_queries);
     }
   }
 
-  void write(int64_t at, Cut<T> cut, const Selection<T>* selection) const {
-    if (!selection) cut.threshold = std::numeric_limits<T>::infinity();
-    solution_.threshold[at] = cut.threshold, solution_.weight[at] = cut.weight;
-    solution_.cost[at] = cut.cost, solution_.tied[at] = cut.tied;
-    int64_t list_length = solution_.list_length, count = 0;
-    int32_t* rows = solution_.rows + at * list_length;
-    T* distances = solution_.distances + at * list_length;
-    for (int64_t i = 0; list_length > 0 && selection && i < selection->size; ++i) {
-      if (count < list_length)
-        rows[count] = selection->rows[i], distances[count] = selection->distances[i];
-      count += selection->distances[i] <= cut.threshold;
+  typename Reservoir<T>::Request request_for(int64_t query, int64_t label,
+                                             int64_t max_candidates) const {
+    typename Reservoir<T>::Request request;
+    request.budget = budgets_[query * num_classes_ + label];
+    request.row_weights = problem_.weights;
+    if (problem_.weights_by_query) request.row_weights += query * problem_.num_rows;
+    request.left_out = problem_.left_out[query];
+    request.keeps_all_ties = solution_.listing.length > 0;
+    request.keeps_weightless = solution_.listing.weightless;
+    request.max_candidates = max_candidates;
+    return request;
+  }
+
+  // Writes the cut and the list of a reservoir that has been offered every row.
+  void finish(Reservoir<T>& reservoir, std::vector<T>& scratch, int64_t at) const {
+    const Listing& listing = solution_.listing;
+    Cut<T> cut = reservoir.finish(scratch);
+    write_cut(cut, at);
+    if (listing.ranked) reservoir.rank(cut, listing.length);
+    if (listing.sorted) reservoir.sort(cut, listing.length);
+
+    int32_t* listed_rows = solution_.rows + at * listing.length;
+    T* listed_distances = solution_.distances + at * listing.length;
+    int64_t count = 0;
+    for (int64_t i = 0; listing.length > 0 && i < reservoir.size(); ++i) {
+      T distance = reservoir.distances()[i];
+      // Every row is written, and one that stays is overwritten. A branch would be mispredicted.
+      if (count < listing.length) {
+        listed_rows[count] = reservoir.rows()[i];
+        listed_distances[count] = distance;
+      }
+      count += distance <= cut.threshold;
     }
-    solution_.counts[at] = int32_t(count);
-    for (; count < list_length; ++count) {
-      rows[count] = -1, distances[count] = std::numeric_limits<T>::infinity();
-    }
+    end_list(solution_, at, count);
+  }
+
+  void write_skipped(int64_t query, int64_t label) const {
+    int64_t at = query * num_classes_ + label;
+    write_cut({kInfinity<T>, 0, 0, 0}, at);
+    end_list(solution_, at, 0);
+  }
+
+  void write_cut(Cut<T> cut, int64_t at) const {
+    solution_.threshold[at] = cut.threshold;
+    solution_.weight[at] = cut.weight;
+    solution_.cost[at] = cut.cost;
+    solution_.tied[at] = cut.tied;
   }
 
   const Problem<T>& problem_;
-  const T* budget_;
+  const T* budgets_;
   const Solution<T>& solution_;
-  int64_t groups_;
+  int64_t num_classes_;
   std::vector<Span> spans_;
+  std::vector<T> centre_;  // That of `SmallClasses`, if there are any.
 };
 
 }  // namespace optlik
