@@ -21,6 +21,8 @@ class CandidateFilter {
   static constexpr int kBucketsPerRow = 4;
   // The bits of this many rows are collected before any is looked at.
   static constexpr int kRowsPerMask = 64;
+  // Past this many lines of a row, the processor fetches the rest unasked.
+  static constexpr int64_t kPrefetchedLines = 8;
 
  public:
   // The blocks whose keys are kept for seeding. For a batch that is 512 KiB, which stays in cache.
@@ -181,13 +183,19 @@ class CandidateFilter {
     for (; bits; bits = without_lowest_bit(bits)) {
       int32_t row = slots[lowest_bit(bits)];
       if (row < 0) continue;
-      prefetch_now(problem_.point(row));
+      prefetch_row(row);
       waiting_rows_[q][num_waiting_[q]] = row;
       ++num_waiting_[q];
       ++count;
       if (num_waiting_[q] == kBlock) flush(q);
     }
     return count;
+  }
+
+  OPTLIK_INLINE void prefetch_row(int32_t row) const {
+    constexpr int64_t kLine = kCacheLineBytes / sizeof(T);
+    int64_t end = std::min(problem_.width, kPrefetchedLines * kLine);
+    for (int64_t f = 0; f < end; f += kLine) prefetch_for_later(problem_.point(row) + f);
   }
 
   OPTLIK_NOINLINE void flush(int q) {

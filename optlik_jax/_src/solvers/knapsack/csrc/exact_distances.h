@@ -101,11 +101,7 @@ class FormDistances final : public ExactDistances<T> {
         num_features_(count_features(problem)),
         scales_(problem.scales),
         second_scales_(problem.scales + (F::kScales - 1) * problem.width),
-        second_scales_end_(num_features_) {
-    while (second_scales_end_ > 0 && second_scales_[second_scales_end_ - 1] == 0) {
-      --second_scales_end_;
-    }
-  }
+        num_capped_(count_capped_features(problem)) {}
 
   int offer_to_all(int64_t block, int64_t next_block, const Query<T>* queries,
                    int count) const override {
@@ -161,8 +157,8 @@ class FormDistances final : public ExactDistances<T> {
     constexpr int kPairs = Blocks * Queries;
     V keys[kPairs][kBlockVectors] = {};
     if constexpr (F::kScales == 2) {
-      add_terms<F, Blocks, Queries>(keys, panels, queries, 0, second_scales_end_);
-      add_terms<L1, Blocks, Queries>(keys, panels, queries, second_scales_end_, num_features_);
+      add_terms<F, Blocks, Queries>(keys, panels, queries, 0, num_capped_);
+      add_terms<L1, Blocks, Queries>(keys, panels, queries, num_capped_, num_features_);
     } else {
       add_terms<F, Blocks, Queries>(keys, panels, queries, 0, num_features_);
     }
@@ -223,7 +219,7 @@ class FormDistances final : public ExactDistances<T> {
   int64_t num_features_;
   const T* scales_;
   const T* second_scales_;
-  int64_t second_scales_end_;  // From this feature on, every second scale is 0.
+  int64_t num_capped_;
 };
 
 template <typename T>

@@ -126,6 +126,14 @@ int64_t count_features(const Problem<T>& problem) {
   return problem.form == Form::kSplitL2 ? problem.width / 2 : problem.width;
 }
 
+// Returns the feature from which on the capped form has no second term. Other forms have none.
+template <typename T>
+int64_t count_capped_features(const Problem<T>& problem) {
+  int64_t count = problem.form == Form::kCapped ? problem.width : 0;
+  while (count > 0 && problem.scales[problem.width + count - 1] == 0) --count;
+  return count;
+}
+
 // Calls `function` with the problem's form as a type. Each use compiles it seven times, so only
 // the inner loops go through here.
 template <typename T, typename Function>

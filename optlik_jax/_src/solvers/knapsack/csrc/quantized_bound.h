@@ -1,113 +1,99 @@
-// Bounds L1 or L2 distances from below in 16-bit integers, at twice the rate of floats or more.
+// Bounds L1, L2 and capped distances from below in 16-bit integers, at about twice the rate.
 //
-// Each coordinate is scaled, clipped to a box around the queries, and cut to a grid. Clipping can
-// only shorten a difference, and the grid changes it by about one step at most. So a row whose
-// integer *key* exceeds `largest_key` is surely beyond the limit. The others are measured exactly.
+// Each coordinate is scaled, clipped to a box around the queries, and cut to a grid. That lengthens
+// no difference by much more than one step. So a row whose integer *key* exceeds `largest_key` is
+// surely beyond the limit. The others are then measured exactly.
 #pragma once
 
 #include <algorithm>
 #include <vector>
 
 #include "forms.h"
+#include "grid.h"
 
 namespace optlik {
 
 template <typename T, bool kSquared>
 class QuantizedBound {
-  // Two features share each 32-bit lane, and a block of rows fills this many vectors.
-  static constexpr int kBlockVectors = kBlock / kLanes<int32_t>;
-
-  // Under L1, each half of a lane adds up a run of cells in 16 bits: 32 * 2047 < 2^16.
+  // Under L1, each half of a lane adds up a run of terms in 16 bits: 32 * 2047 < 2^16.
   static constexpr int64_t kRunPairs = 32;
   static constexpr double kL1Steps = 2047;
-  // Under L2, cells have to fit a signed half. If also steps^2 * features <= 2^29, then so is the
-  // key, and |p|^2 + |x|^2 and 2 p.x are at most 2^30. Nothing overflows.
-  static constexpr double kMaxL2Steps = 32767;
+  // Under L2, if steps^2 * features is at most this, then so is the key. And |p|^2 + |x|^2 and
+  // 2 p.x are at most 2^30, so nothing overflows.
   static constexpr double kMaxL2Key = 0x1p29;
-  // Below this many features, twice the sum of L1's cells is under 2^28.
+  // Below this many features, every sum of L1's terms is under 2^29.
   static constexpr int64_t kMaxFeatures = 1 << 16;
   // An exact L2 distance under 1e-19 may underflow to 0. Here that is still far less than a step.
   static constexpr double kMaxStepsPerUnit = 1e12;
-  // How many steps a difference of cells may exceed the true one by. Truncating both ends adds
-  // less than 1. Before that, each end has passed up to three roundings of eps / 2 = 6e-8, on a
-  // value of up to 32,767 steps. That adds at most 2 * 3 * 6e-8 * 32,767 = 0.012.
-  static constexpr double kCellError = 1.02;
   // The box reaches past the rows that it was laid over by this share of their range on each side,
   // so that few others are clipped. It changes how many rows pass, and never the answer.
-  static constexpr T kMargin = 0.25;
+  static constexpr double kMargin = 0.25;
 
  public:
   // This many queries are compared with a block together.
-  static constexpr int kTile = kIndependentSums / kBlockVectors;
+  static constexpr int kTile = kIndependentSums / kIntVectors;
   // Every key is less.
   static constexpr int32_t kNoBound = 1 << 30;
 
   explicit QuantizedBound(const Problem<T>& problem)
       : scales_(problem.scales),
         num_features_(count_features(problem)),
-        num_pairs_((num_features_ + 1) / 2),
-        has_two_parts_(problem.form == Form::kSplitL2) {}
+        grid_(num_features_, problem.form == Form::kSplitL2 ? num_features_ : 0),
+        capped_grid_(count_capped_features(problem), 0),
+        num_pairs_(grid_.num_pairs() + capped_grid_.num_pairs()) {}
 
-  // Lays a grid over some queries and one panel of points. Returns false if none can serve them.
+  // Lays the grids over some queries and one panel of points. Returns false if none can serve them.
   OPTLIK_NOINLINE bool set_queries(const T* const* queries, int count, const T* panel) {
-    if (num_features_ >= kMaxFeatures || !lay_grid(queries, count, panel)) return false;
-    points_.resize(num_pairs_ * kBlockVectors);
+    if (num_features_ >= kMaxFeatures) return false;
+    lay_box(queries, count, panel);
+    if (!lay_grids()) return false;
+
+    points_.resize(num_pairs_ * kIntVectors);
     queries_.assign(num_pairs_ * (count + kTile), 0);
     query_terms_.assign(count + kTile, 0);
-    cells_.assign(2 * num_pairs_, 0);
-    for (int q = 0; q < count; ++q) quantize_query(q, queries[q]);
+    for (int q = 0; q < count; ++q) {
+      // The queries of a tile lie side by side: [tiles, pairs, kTile].
+      int32_t* pairs = &queries_[(q - q % kTile) * num_pairs_ + q % kTile];
+      grid_.quantize_query(queries[q], pairs, kTile);
+      capped_grid_.quantize_query(queries[q], pairs + grid_.num_pairs() * kTile, kTile);
+      int32_t term = 0;
+      for (int64_t pair = 0; pair < grid_.num_pairs(); ++pair) {
+        int32_t even = pairs[pair * kTile] & 0xffff;
+        int32_t odd = pairs[pair * kTile] >> 16;
+        term += kSquared ? even * even + odd * odd : even + odd;
+      }
+      query_terms_[q] = term;
+    }
     return true;
+  }
+
+  // Quantizes the panel that `for_keys` then reads.
+  void set_panel(const T* panel) {
+    Ints* points = points_.data();
+    grid_.quantize_panel(panel, points);
+    capped_grid_.quantize_panel(panel, points + grid_.num_pairs() * kIntVectors);
+    for (int v = 0; v < kIntVectors; ++v) {
+      Ints terms{};
+      for (int64_t pair = 0; pair < grid_.num_pairs(); ++pair) {
+        Ints cells = points[pair * kIntVectors + v];
+        terms += kSquared ? pair_products(cells, cells) : sum_of_halves(cells);
+      }
+      point_terms_[v] = terms;
+    }
   }
 
   // Returns a key that no row within this distance exceeds. NaN stands for no limit.
   //
-  // Each of the n differences of cells is at most the true one, in steps, plus kCellError. By the
-  // triangle inequality their norm is then at most the true distance plus the norm of n such
-  // errors. The true distance may exceed the one that is measured by that sum's rounding.
+  // Each of the n terms is at most the true one, in steps, plus kCellError. By the triangle
+  // inequality their norm is then at most the true distance plus the norm of n such errors. The
+  // true distance may exceed the one that is measured by that sum's rounding.
   int32_t largest_key(T distance) const {
-    double count = double(num_features_);
+    double num_terms = double(num_features_ + capped_grid_.num_features());
     double true_distance = distance * (1 + 2.0 * relative_sum_error<T>(num_features_));
-    double norm_of_errors = kCellError * (kSquared ? std::sqrt(count) : count);
+    double norm_of_errors = kCellError * (kSquared ? std::sqrt(num_terms) : num_terms);
     double steps = true_distance * steps_per_unit_ + norm_of_errors;
     double key = kSquared ? steps * steps : steps;
     return key < kNoBound ? int32_t(key) : kNoBound;
-  }
-
-  // Quantizes the panel that `for_keys` then reads.
-  OPTLIK_NOINLINE void set_panel(const T* panel) {
-    using V = Vector<T>;
-    // Copies, since the compiler has to assume that each store changes the members.
-    const T* lows = lows_.data();
-    const T* gains = gains_.data();
-    T steps = steps_;
-    int64_t num_features = num_features_;
-    bool has_two_parts = has_two_parts_;
-    Ints* points = points_.data();
-
-    Ints terms[kBlockVectors] = {};
-    for (int64_t pair = 0, num_pairs = num_pairs_; pair < num_pairs; ++pair) {
-      T cells[2][kBlock];
-      OPTLIK_UNROLL
-      for (int half = 0; half < 2; ++half) {
-        int64_t f = 2 * pair + half;
-        const T* values = panel + std::min(f, num_features - 1) * kBlock;
-        OPTLIK_UNROLL
-        for (int i = 0; i < kBlock; i += kLanes<T>) {
-          V offset = load<V>(values + i) - lows[f];
-          if (has_two_parts) offset += load<V>(values + num_features * kBlock + i);
-          store(cells[half] + i, clipped(offset * gains[f], steps));
-        }
-      }
-      OPTLIK_UNROLL
-      for (int v = 0; v < kBlockVectors; ++v) {
-        Ints even = truncated(cells[0] + v * kLanes<int32_t>);
-        Ints odd = truncated(cells[1] + v * kLanes<int32_t>);
-        Ints both = even | odd << 16;
-        points[pair * kBlockVectors + v] = both;
-        terms[v] += kSquared ? pair_products(both, both) : even + odd;
-      }
-    }
-    std::copy_n(terms, kBlockVectors, point_terms_);
   }
 
   // Calls `use(i, lane, keys)` with the keys of query `first + i` and the rows from `lane` on.
@@ -116,35 +102,43 @@ class QuantizedBound {
   // features takes two instructions, and the terms of one side alone are added at the end.
   template <typename Use>
   OPTLIK_INLINE void for_keys(int first, Use use) const {
-    Ints totals[kTile][kBlockVectors] = {};
+    Ints keys[kTile][kIntVectors] = {};
+    int64_t linear_end = grid_.num_pairs();
     if constexpr (kSquared) {
-      add_pairs(first, 0, num_pairs_, totals);
+      add_pairs(first, 0, linear_end, keys,
+                [](Ints point, Ints x, int64_t) { return pair_products(point, x); });
     } else {
-      for (int64_t begin = 0; begin < num_pairs_; begin += kRunPairs) {
-        Ints halves[kTile][kBlockVectors] = {};
-        add_pairs(first, begin, std::min(begin + kRunPairs, num_pairs_), halves);
-        for_tile([&](int i, int v) { totals[i][v] += sum_of_halves(halves[i][v]); });
-      }
+      add_runs(first, 0, linear_end, keys,
+               [](Ints point, Ints x, int64_t) { return pair_maxima(point, x); });
     }
     for_tile([&](int i, int v) {
       Ints terms = point_terms_[v] + query_terms_[first + i];
-      Ints twice = 2 * totals[i][v];
-      use(i, v * kLanes<int32_t>, kSquared ? terms - twice : twice - terms);
+      keys[i][v] = kSquared ? terms - 2 * keys[i][v] : 2 * keys[i][v] - terms;
     });
+    if constexpr (!kSquared) {
+      const int32_t* caps = caps_.data();
+      add_runs(first, linear_end, num_pairs_, keys, [=](Ints point, Ints x, int64_t pair) {
+        return pair_capped_differences(point, x, splat<Ints>(caps[pair - linear_end]));
+      });
+    }
+    for_tile([&](int i, int v) { use(i, v * kLanes<int32_t>, keys[i][v]); });
   }
 
  private:
+  using Sums = Ints[kTile][kIntVectors];
+
   template <typename Step>
   static OPTLIK_INLINE void for_tile(Step step) {
     OPTLIK_UNROLL
     for (int i = 0; i < kTile; ++i) {
       OPTLIK_UNROLL
-      for (int v = 0; v < kBlockVectors; ++v) step(i, v);
+      for (int v = 0; v < kIntVectors; ++v) step(i, v);
     }
   }
 
-  OPTLIK_INLINE void add_pairs(int first, int64_t begin, int64_t end,
-                               Ints (&sums)[kTile][kBlockVectors]) const {
+  // Adds `term(point, x, pair)` over some pairs of features, for a tile of queries.
+  template <typename Term>
+  OPTLIK_INLINE void add_pairs(int first, int64_t begin, int64_t end, Sums& sums, Term term) const {
     const int32_t* queries = &queries_[first * num_pairs_];
     const Ints* points = points_.data();
     OPTLIK_UNROLL_4
@@ -153,100 +147,99 @@ class QuantizedBound {
       for (int i = 0; i < kTile; ++i) {
         Ints x = splat<Ints>(queries[pair * kTile + i]);
         OPTLIK_UNROLL
-        for (int v = 0; v < kBlockVectors; ++v) {
-          Ints point = points[pair * kBlockVectors + v];
-          Ints term = kSquared ? pair_products(point, x) : pair_maxima(point, x);
-          sums[i][v] = wrapping_add(sums[i][v], term);
+        for (int v = 0; v < kIntVectors; ++v) {
+          sums[i][v] = wrapping_add(sums[i][v], term(points[pair * kIntVectors + v], x, pair));
         }
       }
     }
   }
 
-  // Chooses each feature's lowest value, and one size of step for them all.
-  bool lay_grid(const T* const* queries, int count, const T* panel) {
+  // The same for terms that lie in the two halves of a lane, and so are added in short runs.
+  template <typename Term>
+  OPTLIK_INLINE void add_runs(int first, int64_t begin, int64_t end, Sums& sums, Term term) const {
+    for (; begin < end; begin += kRunPairs) {
+      Sums halves = {};
+      add_pairs(first, begin, std::min(begin + kRunPairs, end), halves, term);
+      for_tile([&](int i, int v) { sums[i][v] += sum_of_halves(halves[i][v]); });
+    }
+  }
+
+  // Chooses each feature's lowest value and its range.
+  void lay_box(const T* const* queries, int count, const T* panel) {
     lows_.assign(queries[0], queries[0] + num_features_);
-    highs_ = lows_;
+    std::vector<T> highs = lows_;
     for (int q = 0; q < count; ++q) {
       for_lanes<T>(num_features_, [&](int64_t f, auto lanes) {
         using V = decltype(lanes);
         V x = load<V>(queries[q] + f);
         store(&lows_[f], smaller(x, load<V>(&lows_[f])));
-        store(&highs_[f], larger(x, load<V>(&highs_[f])));
+        store(&highs[f], larger(x, load<V>(&highs[f])));
       });
     }
-
-    T widest = 0;
-    bool is_finite = true;
+    ranges_.resize(num_features_);
     for (int64_t f = 0; f < num_features_; ++f) {
       auto [least, largest] = std::minmax_element(panel + f * kBlock, panel + (f + 1) * kBlock);
       T low = smaller(*least, lows_[f]);
-      T range = larger(*largest, highs_[f]) - low;
+      T range = larger(*largest, highs[f]) - low;
       // The second part of a coordinate is at most eps / 2 of the first. The last term makes the
       // box wider than that, so the first part alone is never many boxes away, as kCellError needs.
-      T margin = kMargin * range + 4 * kEpsilon<T> * std::abs(low);
+      T margin = T(kMargin) * range + 4 * kEpsilon<T> * std::abs(low);
       lows_[f] = low - margin;
-      T scaled_range = (range + 2 * margin) * scales_[f];
-      widest = larger(widest, scaled_range);
-      is_finite &= std::isfinite(scaled_range);
+      ranges_[f] = range + 2 * margin;
     }
+  }
 
-    double l2_steps = std::floor(std::sqrt(kMaxL2Key / double(num_features_)));
-    steps_ = T(kSquared ? std::min(l2_steps, kMaxL2Steps) : kL1Steps);
-    steps_per_unit_ = steps_ / widest;
-    // With an odd number of features, the last one's partner has a gain of 0.
-    lows_.resize(2 * num_pairs_);
-    gains_.assign(2 * num_pairs_, 0);
+  // Chooses one size of step, at which the widest term just fits.
+  bool lay_grids() {
+    const T* second_scales = scales_ + num_features_;
+    int64_t num_capped = capped_grid_.num_features();
+    T widest = 0;
     for (int64_t f = 0; f < num_features_; ++f) {
-      gains_[f] = scales_[f] * steps_per_unit_;
-      is_finite &= std::isfinite(gains_[f]);
+      T width = ranges_[f] * scales_[f];
+      T cap = f < num_capped ? second_scales[f] * T(kCap) : 0;
+      if (!std::isfinite(width + cap)) return false;
+      widest = std::max({widest, width, cap});
     }
-    return is_finite && steps_per_unit_ < kMaxStepsPerUnit;
-  }
+    double l2_steps = std::min(std::floor(std::sqrt(kMaxL2Key / double(num_features_))), kMaxSteps);
+    T steps = T(kSquared ? l2_steps : kL1Steps);
+    steps_per_unit_ = steps / widest;
+    if (!(steps_per_unit_ < kMaxStepsPerUnit)) return false;
 
-  // Clips positions on the grid to the box. NaN goes to 0.
-  template <typename V>
-  static OPTLIK_INLINE V clipped(V position, T steps) {
-    return smaller(larger(position, V{}), splat<V>(steps));
-  }
-
-  void quantize_query(int q, const T* x) {
-    for_lanes<T>(num_features_, [&](int64_t f, auto lanes) {
-      using V = decltype(lanes);
-      V offset = load<V>(x + f) - load<V>(&lows_[f]);
-      if (has_two_parts_) offset += load<V>(x + num_features_ + f);
-      store(&cells_[f], clipped(offset * load<V>(&gains_[f]), steps_));
-    });
-
-    // The queries of a tile lie side by side: [tiles, pairs, kTile].
-    int32_t* pairs = &queries_[(q - q % kTile) * num_pairs_ + q % kTile];
-    int32_t term = 0;
-    for (int64_t pair = 0; pair < num_pairs_; ++pair) {
-      int32_t even = int32_t(cells_[2 * pair]);
-      int32_t odd = int32_t(cells_[2 * pair + 1]);
-      pairs[pair * kTile] = even | odd << 16;
-      term += kSquared ? even * even + odd * odd : even + odd;
+    grid_.set_steps(steps);
+    for (int64_t f = 0; f < num_features_; ++f) {
+      T gain = scales_[f] * steps_per_unit_;
+      if (!std::isfinite(gain)) return false;
+      grid_.set_feature(f, lows_[f], gain);
     }
-    query_terms_[q] = term;
+
+    // The capped term is steep, so its cells use all their bits. A gain that has to be less than
+    // the term's only lowers the bound.
+    capped_grid_.set_steps(T(kMaxSteps));
+    caps_.assign(capped_grid_.num_pairs(), 0);
+    for (int64_t f = 0; f < num_capped; ++f) {
+      T full_gain = second_scales[f] * steps_per_unit_;
+      capped_grid_.set_feature(f, lows_[f], std::min(full_gain, T(kMaxSteps) / ranges_[f]));
+      caps_[f / 2] |= int32_t(full_gain * T(kCap)) << (16 * (f % 2));
+    }
+    return true;
   }
 
   const T* scales_;
   int64_t num_features_;
-  int64_t num_pairs_;
-  bool has_two_parts_;
+  Grid<T> grid_;
+  Grid<T> capped_grid_;  // For the second term of the capped form. Other forms leave it empty.
+  int64_t num_pairs_;    // Those of the first grid, and then of the second.
 
-  // The grid: a value's cell is `(value - low) * gain`, from 0 to `steps`.
-  T steps_ = 0;
-  T steps_per_unit_ = 0;
   std::vector<T> lows_;
-  std::vector<T> highs_;
-  std::vector<T> gains_;
+  std::vector<T> ranges_;
+  T steps_per_unit_ = 0;
+  std::vector<int32_t> caps_;  // Where each capped term stops growing, in steps, and in pairs.
 
-  // The cells, in pairs. A *term* is the sum of one side's cells, or of their squares.
-  std::vector<T> cells_;
+  // The cells. A side's *term* is the sum of its cells in the first grid, or of their squares.
   std::vector<int32_t> queries_;
   std::vector<int32_t> query_terms_;
   std::vector<Ints> points_;
-  Ints point_terms_[kBlockVectors];
+  Ints point_terms_[kIntVectors];
 };
 
 }  // namespace optlik

@@ -132,7 +132,6 @@ class PointScan final : public Scan<T> {
   explicit PointScan(const Problem<T>& problem)
       : boxes_(problem.index.boxes),
         width_(problem.width),
-        // The capped distance is at least its first term, which is L1.
         has_bound_(kSquared || problem.form == Form::kL1 || problem.form == Form::kCapped),
         exact_(make_exact_distances(problem)),
         filter_(problem, *exact_) {}

@@ -184,6 +184,12 @@ OPTLIK_INLINE Ints pair_maxima(Ints a, Ints b) {
   return (Ints)larger((Vector<int16_t>)a, (Vector<int16_t>)b);
 }
 
+OPTLIK_INLINE Ints pair_capped_differences(Ints a, Ints b, Ints caps) {
+  using Halves = Vector<int16_t>;
+  Halves differences = (Halves)a - (Halves)b;
+  return (Ints)smaller(differences < 0 ? -differences : differences, (Halves)caps);
+}
+
 OPTLIK_INLINE Ints pair_products(Ints a, Ints b) {
 #if defined(__AVX512F__)
   return (Ints)_mm512_madd_epi16((__m512i)a, (__m512i)b);
