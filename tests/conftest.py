@@ -7,7 +7,7 @@ import sys
 import jax
 import pytest
 
-from optlik_jax._src.runtime import compiling
+from optlik_jax._src.runtime import compiling, programs
 from optlik_jax._src.solvers.knapsack import library
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -90,7 +90,7 @@ def compiler_effort(request):
             patch.setattr(compiling.Effort.LIGHT, "_value_", compiling.Effort.LEAST.value)
         yield
     jax.clear_caches()
-    compiling.jitted.cache_clear()
+    programs._program.cache_clear()
 
 
 @pytest.fixture

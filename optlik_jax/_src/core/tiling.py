@@ -40,7 +40,9 @@ def map_tiles(function: Callable[[Inputs], Outputs], queries: Inputs, size: int)
     if num_queries < _MIN_PADDED_QUERIES:
         size = min(size, num_queries)
     else:
-        size = min(size, round_up(num_queries, LANES))
+        # Tiles of equal size leave the least padding.
+        even_size = ceil_div(num_queries, ceil_div(num_queries, size))
+        size = min(size, round_up(even_size, LANES))
     policy = jax.checkpoint_policies.save_only_these_names(_SAVED_FOR_BACKWARD)
     return _map_padded(jax.checkpoint(function, policy=policy, prevent_cse=False), queries, size)
 

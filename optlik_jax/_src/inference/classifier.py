@@ -4,7 +4,10 @@ Both forms answer through one path. A plain classifier first looks up its prepar
 made once and cached, unless its samples or its metric are being traced.
 """
 
+import collections
 import functools
+import weakref
+from collections.abc import MutableMapping
 from typing import Generic, NoReturn, Self, TypeVar
 
 import jax
@@ -40,7 +43,7 @@ from optlik_jax._src.methods.parameters import (
     with_radius,
     without_radius,
 )
-from optlik_jax._src.runtime.cache import prepared_model
+from optlik_jax._src.runtime.cache import is_immutable, is_outside_meshes, prepared_model
 from optlik_jax._src.runtime.calls import over_queries
 from optlik_jax._src.runtime.compiling import hidden_from_constant_folding
 from optlik_jax._src.runtime.inputs import encode_queries, read_queries, require_precision
@@ -56,6 +59,11 @@ from optlik_jax._src.runtime.model import (
 )
 
 MethodT_co = TypeVar("MethodT_co", bound=Method, covariant=True)
+
+# What `for_compiled_calls` has returned, for each width of floats, while its argument lives.
+_COMPILED_FORMS: dict[np.dtype, MutableMapping["BaseClassifier", "PreparedClassifier"]] = (
+    collections.defaultdict(weakref.WeakKeyDictionary)
+)
 
 
 class BaseClassifier(Generic[MethodT_co]):
@@ -238,9 +246,16 @@ def as_plain(clf: BaseClassifier[MethodT_co]) -> Classifier[MethodT_co]:
 
 def for_compiled_calls(clf: BaseClassifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
     """Returns a classifier as compiled calls take it: without names, and prepared if it can be."""
+    forms = _COMPILED_FORMS[checks.working_dtype(float)] if is_outside_meshes() else {}
+    if clf in forms:
+        return forms[clf]
     if isinstance(clf, PreparedClassifier):
-        return _frozen(clf)
-    return with_model(clf, prepared_model(clf.method, clf.samples, clf.mesh_layout))
+        form = _frozen(clf)
+    else:
+        form = with_model(clf, prepared_model(clf.method, clf.samples, clf.mesh_layout))
+    if form.preparation is not None and is_immutable(clf):
+        forms[clf] = form
+    return form
 
 
 def unprepared(clf: Classifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:

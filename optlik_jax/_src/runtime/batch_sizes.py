@@ -1,6 +1,7 @@
 """Answers any number of concrete queries with programs for a few standard batch sizes."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,11 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Bool, Float, Int, PyTree
 
-from optlik_jax._src.core.backend import Backend, backend_of, is_on_accelerator
+from optlik_jax._src.core.backend import Backend, is_on_accelerator
 from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.core.types import AnyArray
-from optlik_jax._src.runtime.model import Model, QueryFunction, Results
+from optlik_jax._src.runtime.model import Results
 
 _BATCH_SIZES = (1, 16, 64, 256, 1024, 4096)
 # Up to this many calls of one size replace a call of the next, which would be mostly padding.
@@ -23,29 +24,32 @@ MIN_BATCHED_ROWS = _MAX_CALLS + 1
 
 
 def in_standard_batches(
-    function: QueryFunction[Results], model: Model, x: Float[AnyArray, "*batch features"]
+    function: Callable[..., Results], x: Float[AnyArray, "*batch features"], backend: Backend
 ) -> Results:
-    """Calls a jitted function on batches of a standard size, and joins its results."""
+    """Calls a jitted `function(x, wanted)` on batches of a standard size, and joins its results."""
     *batch_shape, num_features = x.shape
-    size = _batch_size(math.prod(batch_shape), num_features, backend_of(model.samples.points))
+    size = _batch_size(math.prod(batch_shape), num_features, backend)
     if batch_shape == [size]:
-        return function(model, *_placed_with(x, (x, np.ones(size, bool))))
+        return function(*_placed_with(x, (x, _wanted(0, size, size))))
     if isinstance(x, Array) and is_on_accelerator(x):
-        return _padded_on_device(function, model, x, size)
-    return _padded_on_host(function, model, x, size)
+        return _padded_on_device(function, x, size)
+    return _padded_on_host(function, x, size)
 
 
-def _padded_on_host(
-    function: QueryFunction[Results], model: Model, x: AnyArray, size: int
-) -> Results:
+def _wanted(start: int, size: int, num_rows: int) -> Bool[np.ndarray, " size"] | None:
+    """Marks the rows of a batch that are no padding. A batch of one has none, and needs no mask."""
+    return None if size == 1 else np.arange(start, start + size) < num_rows
+
+
+def _padded_on_host(function: Callable[..., Results], x: AnyArray, size: int) -> Results:
     """Pads and trims in NumPy, where a new length compiles nothing."""
     *batch_shape, num_features = x.shape
     rows = jax.device_get(x).reshape(-1, num_features)
     results = []
     for start in range(0, len(rows), size):
         batch = pad_rows(rows[start : start + size], size)
-        wanted = np.arange(start, start + size) < len(rows)
-        results.append(function(model, *_placed_with(x, (batch, wanted))))
+        wanted = _wanted(start, size, len(rows))
+        results.append(function(*_placed_with(x, (batch, wanted))))
 
     def join(*pieces: Array) -> Array:
         if isinstance(pieces[0], jax.core.Tracer):  # The call lies inside someone's trace.
@@ -57,13 +61,11 @@ def _padded_on_host(
     return jax.tree.map(join, *results)
 
 
-def _padded_on_device(
-    function: QueryFunction[Results], model: Model, x: Array, size: int
-) -> Results:
+def _padded_on_device(function: Callable[..., Results], x: Array, size: int) -> Results:
     """Pads and trims without waiting for `x`. A new length compiles only those two small steps."""
     starts = range(0, math.prod(x.shape[:-1]), size)
     batches = (_take_batch(x, _placed_with(x, np.int32(start)), size) for start in starts)
-    results = [function(model, rows, wanted) for rows, wanted in batches]
+    results = [function(rows, None if size == 1 else wanted) for rows, wanted in batches]
     return jax.tree.map(lambda *pieces: _join(pieces, x.shape[:-1]), *results)
 
 

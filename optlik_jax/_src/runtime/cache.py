@@ -1,4 +1,4 @@
-"""The library's one cache of results: plain calls prepare their samples only once."""
+"""Keeps what plain calls have prepared, for as long as their samples live."""
 
 import weakref
 from collections.abc import Hashable
@@ -15,9 +15,10 @@ from optlik_jax._src.data.resizing import to_standard_size, without_repeats
 from optlik_jax._src.data.samples import Samples, require_original_labels, without_names
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import without_radius
-from optlik_jax._src.runtime.compiling import effort_for, jitted
+from optlik_jax._src.runtime.compiling import effort_for
 from optlik_jax._src.runtime.meshes import prepare_shards
 from optlik_jax._src.runtime.model import MeshLayout, Model, Preparation, prepare_samples
+from optlik_jax._src.runtime.programs import jitted
 
 # The preparations that one `Samples` keeps, for different metrics or methods.
 _MAX_ENTRIES = 3
@@ -64,7 +65,7 @@ def _find_or_prepare(
     method: Method, samples: Samples, mesh_layout: MeshLayout | None, merge_repeats: bool
 ) -> _Entry | None:
     leaves, structure = jax.tree.flatten(method)
-    if not _is_immutable(leaves) or not jax.sharding.get_abstract_mesh().empty:
+    if not is_immutable(leaves) or not is_outside_meshes():
         return None
     key = (structure, mesh_layout, merge_repeats, checks.working_dtype(float))
     entries = _ENTRIES.get(samples, ())
@@ -72,14 +73,14 @@ def _find_or_prepare(
         if entry.key == key and all(map(_are_equal, entry.leaves, leaves)):
             return entry
 
-    if not _is_immutable(samples):
+    if not is_immutable(samples):
         return None
     require_original_labels(samples)
     # The call may lie inside someone's trace, which must not capture this work.
     with jax.core.eval_context(), jax.transfer_guard("allow"):
         rows = without_names(without_repeats(samples) if merge_repeats else samples)
         entry = _Entry(key, leaves, *_prepare(method, rows, mesh_layout))
-    if not _is_immutable(entry.preparation):  # A metric's function closed over a tracer.
+    if not is_immutable(entry.preparation):  # A metric's function closed over a tracer.
         return None
     _ENTRIES[samples] = (entry, *entries[: _MAX_ENTRIES - 1])
     return entry
@@ -95,11 +96,16 @@ def _prepare(
     if not is_placed:
         samples = to_standard_size(samples)
     effort = effort_for(Model(method, samples), _VISITS * samples.points.size)
-    prepare = jitted(prepare_samples, effort, "reused", "backend")
-    return samples, prepare(method, samples, True, backend_of(samples.points))
+    prepare = jitted(prepare_samples, effort, reused=True, backend=backend_of(samples.points))
+    return samples, prepare(method, samples)
 
 
-def _is_immutable(tree: PyTree) -> bool:
+def is_outside_meshes() -> bool:
+    """Returns whether no mesh is set. Under one, arrays have other types than those kept here."""
+    return jax.sharding.get_abstract_mesh().empty
+
+
+def is_immutable(tree: PyTree) -> bool:
     """Returns whether every leaf is a concrete JAX array. NumPy's can be changed in place."""
     leaves = jax.tree.leaves(tree)
     return all(isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -1,6 +1,8 @@
 """Compiles and calls a function of queries, in the way that suits where the queries are."""
 
 import functools
+import weakref
+from collections.abc import Callable
 
 import jax
 import jax.extend.core
@@ -10,24 +12,31 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import Backend, on_each_backend
+from optlik_jax._src.core.backend import Backend, backend_of, on_each_backend
 from optlik_jax._src.core.promotion import jit_with_promotion
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.runtime.batch_sizes import in_standard_batches
+from optlik_jax._src.runtime.cache import is_immutable
 from optlik_jax._src.runtime.compiling import (
     Effort,
     effort_for,
     hidden_from_constant_folding,
-    jitted,
 )
 from optlik_jax._src.runtime.meshes import on_mesh
 from optlik_jax._src.runtime.model import Model, QueryFunction, Results
+from optlik_jax._src.runtime.programs import bound, jitted
 
 # An exported program takes any number of queries in batches of these sizes.
 _EXPORTED_BATCH_ON_CPU = 64
 _EXPORTED_BATCH = 1024
+
+# The functions that have been bound to each model. Looking at all of a model's leaves again would
+# take longer than answering one query.
+_BOUND: weakref.WeakKeyDictionary[Model, dict[QueryFunction, Callable]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def over_queries(
@@ -42,21 +51,26 @@ def over_queries(
         return _in_symbolic_batches(function, model, x)
     if isinstance(x, Array) and (sharding := _sharding_to_follow(x)) is not None:
         return _on_each_shard(function, sharding.mesh, sharding.spec, model, x)
-    if checks.has_tracer((model, x)):
+    if isinstance(x, jax.core.Tracer) or (model not in _BOUND and checks.has_tracer(model)):
         arguments = vary_together(hidden_from_constant_folding((model, x)))
         return _jitted_in_full(function, model)(*arguments, None)
 
     is_on_several_devices = isinstance(x, Array) and len(x.sharding.device_set) > 1
     if jax.config.jax_disable_jit or x.size == 0 or is_on_several_devices:  # type: ignore[attr-defined]
         return _jitted_in_full(function, model)(model, x, None)
-    return in_standard_batches(jitted_for(function, model), model, x)
+    return in_standard_batches(bound_to(model, function), x, backend_of(model.samples.points))
 
 
-def jitted_for(function: QueryFunction[Results], model: Model) -> QueryFunction[Results]:
-    """Returns the jitted form of a function, for a model that is not traced."""
+def bound_to(model: Model, function: QueryFunction[Results]) -> Callable[..., Results]:
+    """Returns the jitted function of queries and `wanted`, for a model that is not traced."""
     if _trace_state() != _top_level():  # Compiler options are for outermost calls only.
-        return _jitted_in_full(function, model)
-    return jitted(_taking(model, function), effort_for(model))
+        return bound(_taking(model, function), Effort.FULL, model)
+    if function in (functions := _BOUND.get(model, {})):
+        return functions[function]
+    result = bound(_taking(model, function), effort_for(model), model)
+    if is_immutable(model):
+        _BOUND[model] = functions | {function: result}
+    return result
 
 
 def _jitted_in_full(function: QueryFunction[Results], model: Model) -> QueryFunction[Results]:

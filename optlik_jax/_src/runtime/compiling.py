@@ -6,7 +6,6 @@ options belong to each program, so no setting of JAX changes.
 
 import enum
 import functools
-from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -14,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from optlik_jax._src.core.backend import backend_of
-from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.base import FormMetric
 from optlik_jax._src.runtime.model import Model
@@ -56,15 +54,9 @@ def effort_for(model: Model, glue_elements: int | None = None) -> Effort:
     return Effort.LIGHT
 
 
-@functools.cache
-def jitted(function: Callable[..., T], effort: Effort, *static_argnames: str) -> Callable[..., T]:
-    """Jits a function, once. Below full effort the result cannot be called inside another trace."""
-    options = {name: value for name, value in effort.value if _xla_accepts(name, value)}
-    return jax.jit(
-        with_standard_promotion(function),
-        static_argnames=static_argnames,
-        compiler_options=options or None,
-    )
+def compiler_options(effort: Effort) -> dict[str, bool | int] | None:
+    """Returns those of an effort's options that this XLA has, for `jax.jit`."""
+    return {name: value for name, value in effort.value if _xla_accepts(name, value)} or None
 
 
 def hidden_from_constant_folding(tree: T) -> T:

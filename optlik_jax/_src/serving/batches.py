@@ -21,7 +21,7 @@ from optlik_jax._src.inference.classifier import (
     probabilities_of,
 )
 from optlik_jax._src.inference.models import AnyModel, classifier_in
-from optlik_jax._src.runtime.calls import jitted_for, over_queries
+from optlik_jax._src.runtime.calls import bound_to, over_queries
 from optlik_jax._src.serving.streams import (
     Sliceable,
     as_array_or_batches,
@@ -133,7 +133,7 @@ def _predictions(
 ) -> Iterator[Float[np.ndarray, "rows classes"]]:
     """Yields each batch's probabilities. It reads and starts more while the device works."""
     model = for_compiled_calls(clf)
-    predict = jitted_for(probabilities_of, model)
+    predict = bound_to(model, probabilities_of)
     running: collections.deque[tuple[Array, int]] = collections.deque()
 
     def finish_all_but(num_left: int) -> Iterator[np.ndarray]:
@@ -148,9 +148,7 @@ def _predictions(
             else:
                 # The transfer starts at once, while the device still works on the batch before.
                 padded = (pad_rows(batch, size), np.arange(size) < len(batch))
-                probabilities = predict(
-                    model, *jax.device_put(placed_like(model.samples.points, padded))
-                )
+                probabilities = predict(*jax.device_put(placed_like(model.samples.points, padded)))
             probabilities.copy_to_host_async()
             running.append((probabilities, len(batch)))
             yield from finish_all_but(_BATCHES_AHEAD)

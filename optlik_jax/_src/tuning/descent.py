@@ -25,7 +25,8 @@ from optlik_jax._src.inference.bayes import tempered_logits
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, radius_of
-from optlik_jax._src.runtime.compiling import effort_for, jitted
+from optlik_jax._src.runtime.compiling import effort_for
+from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.tuning.evaluation import Evaluation
 from optlik_jax._src.tuning.held_out import Minibatch
 from optlik_jax._src.tuning.likelihoods import SortedBatch, effort_on
@@ -144,8 +145,8 @@ class Descent:
         progress, fixed = placed_like(clf.samples.points, jax.device_put((progress, fixed)))
 
         def step(progress: _Progress, batch: Minibatch | SortedBatch) -> tuple[_Progress, Array]:
-            compiled = jitted(_step, effort_on(clf, batch, self.steps), "optimizer")
-            return compiled(progress, batch, *fixed, self.optimizer)
+            compiled = jitted(_step, effort_on(clf, batch, self.steps), optimizer=self.optimizer)
+            return compiled(progress, batch, *fixed)
 
         losses = []
         for batch in itertools.islice(batches, self.steps):

@@ -6,7 +6,8 @@ from jaxtyping import Float, Int
 
 from optlik_jax._src.inference.bayes import tempered_logits
 from optlik_jax._src.inference.classifier import PreparedClassifier
-from optlik_jax._src.runtime.compiling import effort_for, jitted
+from optlik_jax._src.runtime.compiling import effort_for
+from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.tuning.likelihoods import Likelihoods, radius_or_none
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
 

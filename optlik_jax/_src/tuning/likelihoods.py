@@ -23,8 +23,9 @@ from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.parameters import has_radius, metric_of, radius_of, with_radius
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.base import FormMetric
-from optlik_jax._src.runtime.compiling import Effort, effort_for, jitted
+from optlik_jax._src.runtime.compiling import Effort, effort_for
 from optlik_jax._src.runtime.model import call_method
+from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.solvers.knapsack import sorted_lists
 from optlik_jax._src.solvers.knapsack.sorted_lists import SortedLists
 from optlik_jax._src.tuning.held_out import Minibatch
@@ -139,10 +140,9 @@ class Likelihoods:
         self._sorted[index] = None  # The old lists go before the new ones come.
         clf = _at_radius(self.clf, radius)
         batch = self.batches[index]
-        sort = jitted(
-            _sort, effort_on(clf, batch, length=self.length), "length", "has_equal_weights"
-        )
-        table, self._sorted[index], reach = sort(clf, batch, self.length, self._has_equal_weights)
+        effort = effort_on(clf, batch, length=self.length)
+        sort = jitted(_sort, effort, length=self.length, has_equal_weights=self._has_equal_weights)
+        table, self._sorted[index], reach = sort(clf, batch)
         self._reach[index] = reach
         return table
 

@@ -16,7 +16,8 @@ import optax
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.runtime.compiling import Effort
+from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.tuning.trainable import Params
 
 OptaxOptimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
@@ -95,7 +96,7 @@ def adapted(optimizer: OptaxOptimizer, params: Params) -> tuple[Optimizer, optax
         )
     looks_ahead = _looks_ahead(optimizer, params)
     variables = optax.LookaheadParams(params, params) if looks_ahead else params
-    state = _first_state(optimizer.init, variables)
+    state = jitted(_first_state, Effort.FULL, init=optimizer.init)(variables)
 
     extras: tuple[str, ...] = ()
     arguments = inspect.signature(optimizer.update).parameters.values()
@@ -168,9 +169,8 @@ def _looks_ahead(optimizer: OptaxOptimizer, params: Params) -> bool:
     return bool(_states_of(optax.LookaheadState, state))
 
 
-@jit_with_promotion("init")
 def _first_state(
-    init: Callable[[Variables], optax.OptState], variables: Variables
+    variables: Variables, init: Callable[[Variables], optax.OptState]
 ) -> optax.OptState:
     # A weak type would become a strong one in the first step, and the second would compile again.
     return jax.tree.map(

@@ -22,8 +22,9 @@ from optlik_jax._src.methods.parameters import (
     radius_of,
     with_radius,
 )
-from optlik_jax._src.runtime.compiling import effort_for, jitted
+from optlik_jax._src.runtime.compiling import effort_for
 from optlik_jax._src.runtime.inputs import to_arrays
+from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.tuning import calibration
 from optlik_jax._src.tuning.calibration import Calibration, Centred
 from optlik_jax._src.tuning.evaluation import Evaluation

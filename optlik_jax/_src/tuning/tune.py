@@ -24,8 +24,9 @@ from optlik_jax._src.inference.models import check_classifier
 from optlik_jax._src.methods.parameters import radius_of
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.runtime.cache import prepared_model
-from optlik_jax._src.runtime.compiling import Effort, jitted
+from optlik_jax._src.runtime.compiling import Effort
 from optlik_jax._src.runtime.inputs import require_precision
+from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.tuning import optimizers, scan
 from optlik_jax._src.tuning.descent import Descent
 from optlik_jax._src.tuning.evaluation import Evaluation

@@ -148,9 +148,7 @@ def pull_back(
     # The kernel returns these four in this order, and skips one whose array is empty.
     order = ("points", "queries", "params", "weights")
     shapes = [
-        jax.ShapeDtypeStruct(
-            operands[name].shape if name in needed else (0,), problem.budget.dtype
-        )
+        jax.ShapeDtypeStruct(operands[name].shape if name in needed else (0,), problem.budget.dtype)
         for name in order
     ]
     arrays = [*operands.values(), *jax.tree.leaves(solution), *to_cut]
