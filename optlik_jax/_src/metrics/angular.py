@@ -30,7 +30,7 @@ _MAX_MOVING_SHARE = 0.8
 # Scores whose squared length is well below this stay short. They are those of rows that the
 # regression does not know, as in a class that was added later. Chosen on BANKING77 and CLINC150.
 # Saved models depend on it.
-_WEAK_SCORES = 0.15
+_WEAK_SCORES = 0.25
 
 
 class Cosine(ScaledMetric, saved_as="Cosine"):

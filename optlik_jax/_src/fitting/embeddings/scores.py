@@ -11,11 +11,15 @@ from optlik_jax._src.fitting.embeddings.directions import class_means, principal
 from optlik_jax._src.fitting.regression import NormalEquations, evenly_spaced, kernel_penalty
 from optlik_jax._src.fitting.rows import TrainingRows
 from optlik_jax._src.metrics.angular import bounded_scores
-from optlik_jax._src.metrics.embedding import rbf_kernel
+from optlik_jax._src.metrics.embedding import rbf_kernel, unit_length
 
 # These two bound the cost of scoring a query.
 _MAX_CENTRES = 2048
 _MAX_SCORES = 256
+# On BANKING77 and CLINC150, the mean of this many rows serves as well as all of them, so long as a
+# class keeps a few centres.
+_ROWS_A_CENTRE = 3
+_MIN_CENTRES_A_CLASS = 4
 # The kernel of this many rows is 32 MiB.
 _ROWS_AT_ONCE = 4096
 # Chosen on BANKING77 and CLINC150, where a third of it or three times it does nearly as well.
@@ -32,22 +36,19 @@ class Regression(NamedTuple):
 
     @classmethod
     def fit(cls, rows: TrainingRows, rng: np.random.Generator) -> Self:
-        """Fits to rows that are directions. Each is a Nyström centre, unless they are too many."""
+        """Fits to rows that are directions, sorted by class."""
         num_rows = len(rows.x)
-        centres = rows.x[evenly_spaced(num_rows, _MAX_CENTRES)]
+        centres = _centres(rows)
         among_centres = rbf_kernel(centres, centres).astype(np.float64)
         _, labels = np.unique(rows.labels, return_inverse=True)
         targets = _class_targets(rows, centres, rng)[labels]
 
-        if len(centres) == num_rows:  # The kernel then cancels from both sides of the equations.
-            mixing = np.linalg.solve(among_centres + np.diag(_RIDGE / rows.weights), targets)
-        else:
-            parts = (
-                NormalEquations.of(rbf_kernel(rows.x[p], centres), targets[p], rows.weights[p])
-                for p in in_parts(num_rows)
-            )
-            equations = functools.reduce(NormalEquations.plus, parts)
-            mixing = equations.solve(_RIDGE * kernel_penalty(among_centres))
+        parts = (
+            NormalEquations.of(rbf_kernel(rows.x[p], centres), targets[p], rows.weights[p])
+            for p in in_parts(num_rows)
+        )
+        equations = functools.reduce(NormalEquations.plus, parts)
+        mixing = equations.solve(_RIDGE * kernel_penalty(among_centres))
         return cls(centres, mixing.astype(np.float32))
 
     def scores(
@@ -79,6 +80,18 @@ def in_parts(num_rows: int) -> list[slice]:
     """Splits rows into runs whose temporaries fit in little memory."""
     starts = _ROWS_AT_ONCE * np.arange(ceil_div(num_rows, _ROWS_AT_ONCE))
     return [slice(start, start + _ROWS_AT_ONCE) for start in starts]
+
+
+def _centres(rows: TrainingRows) -> Float[np.ndarray, "centres directions"]:
+    """Returns the Nyström centres: the mean directions of short runs of each class's rows."""
+    num_rows = len(rows.x)
+    sizes = np.bincount(rows.labels)
+    rank_in_class = np.arange(num_rows) - (sizes.cumsum() - sizes)[rows.labels]
+    runs_in_class = np.maximum(sizes // _ROWS_A_CENTRE, _MIN_CENTRES_A_CLASS)
+    run_in_class = rank_in_class * runs_in_class[rows.labels] // sizes[rows.labels]
+    runs = rows.labels.astype(np.int64) * max(num_rows, _MIN_CENTRES_A_CLASS) + run_in_class
+    centres = unit_length(class_means(rows.x, runs, rows.weights))
+    return centres[evenly_spaced(len(centres), _MAX_CENTRES)]
 
 
 def _class_targets(
