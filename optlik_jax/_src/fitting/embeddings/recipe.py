@@ -53,7 +53,7 @@ def learn(
 ) -> Classifier | None:
     """Returns a classifier that holds the samples as they are, or None if they are no embeddings.
 
-    That is so if their plain nearest neighbours classify held-out rows clearly better.
+    That is so if their plain nearest neighbours classify held-out rows far better.
     """
     rows, _ = thin(_distinct_rows(samples, groups), _MAX_ROWS, rng)
     lengths = np.concatenate([log_lengths(rows.x[part]) for part in in_parts(len(rows.x))])
@@ -66,7 +66,7 @@ def learn(
     trials = Trials(rows, lengths, samples.num_classes, folds, _PENALTIES, rng)
     best = search.best_trial(trials, bar)
     plain_points = _standardised(samples, rows.sources, rng)
-    if search.is_clearly_better(trials.run_on(plain_points, best.settings), best):
+    if search.loses_signal(best, trials.run_on(plain_points, best.settings)):
         return None
 
     tuned = _tune(best, rng, bar)

@@ -16,6 +16,9 @@ from optlik_jax._src.metrics.embedding import rbf_kernel, unit_length
 # These two bound the cost of scoring a query.
 _MAX_CENTRES = 2048
 _MAX_SCORES = 256
+# With more classes than that, the targets are principal components. Those are smooth, so a few
+# centres for each are enough.
+_MAX_CENTRES_FOR_COMPONENTS = _MAX_SCORES * 4
 # On BANKING77 and CLINC150, the mean of this many rows serves as well as all of them, so long as a
 # class keeps a few centres.
 _ROWS_A_CENTRE = 3
@@ -91,7 +94,9 @@ def _centres(rows: TrainingRows) -> Float[np.ndarray, "centres directions"]:
     run_in_class = rank_in_class * runs_in_class[rows.labels] // sizes[rows.labels]
     runs = rows.labels.astype(np.int64) * max(num_rows, _MIN_CENTRES_A_CLASS) + run_in_class
     centres = unit_length(class_means(rows.x, runs, rows.weights))
-    return centres[evenly_spaced(len(centres), _MAX_CENTRES)]
+    has_many_classes = np.count_nonzero(sizes) > _MAX_SCORES
+    max_centres = _MAX_CENTRES_FOR_COMPONENTS if has_many_classes else _MAX_CENTRES
+    return centres[evenly_spaced(len(centres), max_centres)]
 
 
 def _class_targets(

@@ -24,6 +24,9 @@ _LEAST_GAIN = 0.01
 _LEAST_DIFFERENCE = 0.002
 # A gain is clear at this many standard errors. By chance that happens once in about 160 fits.
 _CLEAR_ERRORS = 2.5
+# Rows are a table if plain neighbours have less than this share of the loss. Where nothing is to be
+# learned, as in pure noise, they lead by about a tenth, but the recipe for tables does worse still.
+_TABLE_LOSS_SHARE = 0.7
 
 
 def best_trial(trials: Trials, bar: tqdm) -> Trial:
@@ -50,7 +53,7 @@ def best_trial(trials: Trials, bar: tqdm) -> Trial:
     best = tried(Settings(radii[0], _DIRECTIONS[0]))
     # An encoder's lengths mostly mean nothing, and users may change them. So chance is not enough.
     if trials.log_lengths.std() > EQUAL_LENGTHS:
-        best = improved(best, "length_weight", _LENGTH_WEIGHTS, is_clearly_better)
+        best = improved(best, "length_weight", _LENGTH_WEIGHTS, _is_clearly_better)
     num_components = trials.rows.x.shape[1]
     best = improved(best, "directions", [n for n in _DIRECTIONS[1:] if n // 2 < num_components])
 
@@ -61,7 +64,13 @@ def best_trial(trials: Trials, bar: tqdm) -> Trial:
     return improved(best, "radius", radii[1:])
 
 
-def is_clearly_better(trial: Trial, other: Trial) -> bool:
+def loses_signal(best: Trial, plain: Trial) -> bool:
+    """Returns whether plain nearest neighbours see much that the best metric does not."""
+    is_far_better = plain.start.loss < _TABLE_LOSS_SHARE * best.start.loss
+    return is_far_better and _is_clearly_better(plain, best)
+
+
+def _is_clearly_better(trial: Trial, other: Trial) -> bool:
     """Returns whether a trial pays, by more than the noise in the rows' paired losses."""
     if not _pays(trial, other):
         return False

@@ -29,8 +29,9 @@ from optlik_jax._src.tuning.held_out import HeldOutRows
 from optlik_jax._src.tuning.objective import Objective
 
 # Folds are held out until they have this many rows, and one has at most twice as many. More choose
-# no better.
+# no better. Each row costs a logit for every class, so many classes get fewer, down to one batch.
 _HELD_OUT_ROWS = 1200
+_HELD_OUT_LOGITS = 2**19
 _BATCH_SIZES = (64, 128, 256)
 # Lists of this length reach well past the first radius, so the descent seldom sorts again.
 _LIST_LENGTH = 24
@@ -84,12 +85,14 @@ class _View(NamedTuple):
 def held_out_folds(rows: TrainingRows, rng: np.random.Generator) -> list[Fold]:
     """Holds out enough folds, but for those of their rows whose class would then be empty."""
     fold_of_row = folds_of(rows)
+    affordable_rows = _HELD_OUT_LOGITS // (rows.labels.max() + 1)
+    enough_rows = np.clip(affordable_rows, _BATCH_SIZES[-1], _HELD_OUT_ROWS)
     folds: list[Fold] = []
     for fold in np.unique(fold_of_row):
         kept = np.flatnonzero(fold_of_row != fold)
         held_out = np.flatnonzero((fold_of_row == fold) & np.isin(rows.labels, rows.labels[kept]))
-        if len(held_out) and sum(len(fold.held_out) for fold in folds) < _HELD_OUT_ROWS:
-            held_out = rng.permutation(held_out)[: 2 * _HELD_OUT_ROWS]
+        if len(held_out) and sum(len(fold.held_out) for fold in folds) < enough_rows:
+            held_out = rng.permutation(held_out)[: 2 * enough_rows]
             folds.append(Fold(held_out, kept, main_directions(rows.take(kept))))
     return folds
 
