@@ -24,7 +24,19 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   list(APPEND instruction_sets avx2 avx512)
 endif()
 
+# XLA's headers are those of the jaxlib that the build's own Python finds. In an isolated build, by
+# any installer, that is the oldest supported one, which pyproject.toml asks for.
+find_package(Python REQUIRED COMPONENTS Interpreter)
+execute_process(
+  COMMAND ${Python_EXECUTABLE} -c
+    "from importlib.util import find_spec; print(find_spec('jaxlib').submodule_search_locations[0])"
+  OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
+message(STATUS "XLA's headers: ${jaxlib}/include")
+add_library(ffi OBJECT ${source}/ffi.cc)
+target_include_directories(ffi SYSTEM PRIVATE ${jaxlib}/include)
+
 if(OPTLIK_TESTS)
+  target_compile_options(ffi PRIVATE -Werror)
   foreach(name ${instruction_sets})
     add_executable(test_${name} tests/solvers/kernel_test.cc ${source}/kernel.cc)
     target_include_directories(test_${name} PRIVATE ${source})
@@ -54,17 +66,6 @@ if(NOT setting AND NOT CMAKE_CROSSCOMPILING)
   endif()
 endif()
 message(STATUS "Instruction sets: ${instruction_sets}")
-
-# XLA's headers are those of the jaxlib that the build's own Python finds. In an isolated build, by
-# any installer, that is the oldest supported one, which pyproject.toml asks for.
-find_package(Python REQUIRED COMPONENTS Interpreter)
-execute_process(
-  COMMAND ${Python_EXECUTABLE} -c
-    "from importlib.util import find_spec; print(find_spec('jaxlib').submodule_search_locations[0])"
-  OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
-message(STATUS "XLA's headers: ${jaxlib}/include")
-add_library(ffi OBJECT ${source}/ffi.cc)
-target_include_directories(ffi SYSTEM PRIVATE ${jaxlib}/include)
 
 add_library(cpu MODULE ${source}/cpu.cc)
 foreach(name ${instruction_sets})

@@ -5,11 +5,14 @@ BIN := $(VENV)/bin
 # xdist's own order leaves the files with a few long tests for last, when one core is idle.
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 KERNEL := $(wildcard optlik_jax/_src/solvers/knapsack/csrc/*)
-# Each install compiles the kernel, so an extra that another includes is not installed again.
+PIP_INSTALL := $(BIN)/python -m pip install --quiet
+# An extra that another includes is not installed again.
 INCLUDED_IN_dev := $(VENV)/.has-test $(VENV)/.has-docs
 WITH_TOOLS := PATH="$(abspath $(BIN)):$$PATH"
+TEST_OPTIONS := -DOPTLIK_TESTS=ON --log-level=WARNING
 
-.PHONY: demo test test-strict test-newest kernel-test gpu-check device-check lint notebooks docs bench
+.PHONY: demo test test-strict test-newest test-oldest kernel-test gpu-check device-check
+.PHONY: lint notebooks docs bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/demo.py
@@ -22,14 +25,26 @@ test-strict: $(VENV)/.has-test
 	$(PYTEST) --strict-promotion
 
 # The same under the newest Python on this machine, which alone may get the newest JAX.
-test-newest:
-	$(MAKE) test-strict VENV=build/newest PYTHON=$$(.ci/newest-python)
+test-newest: $(VENV)/.compiled
+	$(MAKE) test-strict VENV=build/newest KERNEL_FROM=$(VENV) PYTHON=$$(.ci/newest-python)
 
-# The C++ alone, with warnings as errors and sanitizers, for each instruction set.
+# The solvers and a tour of every layer, under the oldest JAX that pyproject.toml allows.
+test-oldest: $(VENV)/.compiled
+	$(MAKE) build/oldest/.has-test VENV=build/oldest KERNEL_FROM=$(VENV) \
+		PINS="jax==0.8.1 jaxlib==0.8.1"
+	build/oldest/bin/python -c "import optlik_jax as ol; ol.Wasserstein(1.0, solver='native')"
+	build/oldest/bin/python -m pytest -q -n 2 --quick-compile tests/test_every_layer.py \
+		tests/solvers/test_kernel.py tests/storage/test_released_models.py
+
+# The C++ alone, with warnings as errors, for each instruction set. GCC's build has the sanitizers.
 kernel-test: $(VENV)/.has-dev
-	$(WITH_TOOLS) cmake -S . -B build/tests -DOPTLIK_TESTS=ON --log-level=WARNING
-	$(WITH_TOOLS) cmake --build build/tests --parallel 2
-	set -e; for program in build/tests/test_*; do $$program; done
+	$(WITH_TOOLS) cmake -S . -B build/tests/gcc $(TEST_OPTIONS) -DCMAKE_CXX_COMPILER=g++
+	$(WITH_TOOLS) cmake -S . -B build/tests/clang $(TEST_OPTIONS) -DCMAKE_CXX_COMPILER=clang++ \
+		-DOPTLIK_SANITIZERS=
+	set -e; for compiler in gcc clang; do \
+		$(WITH_TOOLS) cmake --build build/tests/$$compiler --parallel 2; \
+	done
+	ls build/tests/*/test_* | xargs -n 1 -P 2 env
 
 # Compiles for a T4, an A100 and an H100. It needs no device, and none of NVIDIA's libraries.
 gpu-check: $(VENV)/.has-dev
@@ -64,6 +79,18 @@ bench: $(VENV)/.has-bench
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-%: pyproject.toml CMakeLists.txt $(KERNEL) | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/.compiled: pyproject.toml CMakeLists.txt $(KERNEL) | $(BIN)/pip
+ifdef KERNEL_FROM
+	$(PIP_INSTALL) --no-deps --editable . --config-settings wheel.cmake=false
+	cp -R $(KERNEL_FROM)/lib/python*/site-packages/optlik_jax_kernel $(VENV)/lib/python*/site-packages
+else
+	@echo "Compiling the CPU kernel, once. It takes under a minute."
+	$(PIP_INSTALL) --no-deps --editable .
+endif
+	touch $@
+
+# Asked for by name, the package counts as installed, so pip adds only what an extra needs.
+$(VENV)/.has-%: $(VENV)/.compiled
+	@echo "Installing what '$*' needs."
+	$(PIP_INSTALL) "optlik_jax[$*]" $(PINS)
 	touch $@ $(INCLUDED_IN_$*)

@@ -29,7 +29,7 @@ PLATFORM_ATTRIBUTES = {
     "register_lowering",
 }
 # NamedTuple's own methods.
-NOT_PRIVATE = {"_replace", "_asdict", "_make"}
+NOT_PRIVATE = {"_replace", "_asdict", "_make", "_fields"}
 
 
 def nodes(path, kind):

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits, load_wine, make_classification
 
 import optlik_jax as ol
+from optlik_jax._src.metrics.angular import ProjectedByClass
 from optlik_jax.sklearn import OptimisticClassifier
 
 POINTS, LABELS = blobs(0, 600, 64, 12, separation=0.6)
@@ -23,7 +24,7 @@ def clf():
 
 
 def kind_of(clf):
-    return type(clf.method.metric).__name__
+    return repr(clf.method.metric).partition("(")[0]
 
 
 def log_loss(probabilities, labels):
@@ -39,6 +40,17 @@ def test_cosine_matches_highs_at_any_length(solver):
     method = ol.Wasserstein(0.2, ol.Cosine(scale), solver)
     values = ol.likelihood(method, (points * lengths).astype(np.float32), x)
     assert_allclose(values, [highs(d, 0.2, np.ones(30))[0] for d in distances], rtol=1e-5)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_under_cosine_a_copy_is_at_distance_0_in_any_batch(solver):
+    points = np.random.default_rng(0).normal(size=(300, 33)).astype(np.float32)
+    labels = np.arange(300) % 2
+    method, samples = ol.Wasserstein(0.0, ol.Cosine(), solver), ol.Samples(points, labels)
+    inside_jit = jax.jit(lambda x: ol.likelihood(method, samples, x))
+    for count in 1, 200:
+        for values in ol.likelihood(method, samples, points[:count]), inside_jit(points[:count]):
+            assert_allclose(np.asarray(values)[np.arange(count), labels[:count]], 1 / 150, 1e-5)
 
 
 def test_a_zero_row_has_finite_gradients():
@@ -85,6 +97,147 @@ def test_it_stays_a_wasserstein_likelihood_that_saves_and_grows(clf, tmp_path):
     known, new = y[:80] < 7, y[:80] == 7
     grown = ol.add_samples(ol.fit(x[:80][known], y[:80][known]), x[:80][new], y[:80][new])
     assert np.mean(grown.predict(x[80:][y[80:] == 7]) == 7) > 0.8
+
+
+def accuracy_after(count, x, y):
+    clf = ol.fit(x[:count], y[:count])
+    return kind_of(clf), np.mean(clf.predict(x[count:]) == y[count:])
+
+
+NOISE, TWO = np.random.default_rng(0).normal(size=(460, 100)), np.arange(460) % 2
+IN_THE_LENGTH = {
+    "an offset": 10 + 2 * TWO[:, None] + NOISE,
+    "a spectrum's gain": (1 + 0.3 * TWO[:, None]) * (5 + np.sin(np.arange(100) / 5) + 0.3 * NOISE),
+    "a trace's gain": (1 + TWO[:, None]) * NOISE,
+}
+
+
+@pytest.mark.parametrize("name", IN_THE_LENGTH)
+def test_a_signal_in_the_length_is_kept(name):
+    assert accuracy_after(60, IN_THE_LENGTH[name], TWO)[1] > 0.98
+
+
+def test_lengths_that_say_nothing_change_nothing(clf):
+    assert_allclose(clf.logits(7 * QUERIES), clf.logits(QUERIES), atol=1e-3)
+
+
+def test_held_out_rows_overrule_the_look_of_embeddings():
+    """One class has two gains, with the other's between them, so their mean lengths are alike."""
+    gains = np.where(TWO == 0, 2, np.where(np.arange(460) % 4 == 1, 1, 4))
+    kind, accuracy = accuracy_after(60, gains[:, None] * (5 + NOISE), TWO)
+    assert kind == "Tabular"
+    assert accuracy > 0.95
+
+
+def test_repeating_every_row_changes_nothing(clf):
+    repeated = ol.fit(np.repeat(X, 2, 0), np.repeat(Y, 2))
+    assert_allclose(repeated.predict_proba(QUERIES), clf.predict_proba(QUERIES), atol=1e-3)
+    vectors = X[:4] / np.linalg.norm(X[:4], axis=1, keepdims=True)
+    assert kind_of(fit_one_row_a_class(np.tile(vectors, (2, 1)), np.arange(8) % 4)) == "Projected"
+
+
+def test_packed_bits_get_a_warning_and_other_bytes_none():
+    x, y = blobs(0, 200, 128, 4, separation=0.6)
+    method = ol.Wasserstein(1.0)
+    packed = np.packbits(x > 0, axis=1)
+    for rows in packed, (packed.astype(int) - 128).astype(np.int8):
+        with pytest.warns(UserWarning, match="unpackbits"):
+            ol.fit(rows, y, method)
+    measured = np.clip(128 + 40 * x[:, :16], 0, 255).astype(np.uint8)
+    pixels = measured * (measured > 128)
+    for rows in measured, pixels:
+        ol.fit(rows, y, method)  # A warning would be an error here.
+
+
+def test_an_embedding_of_nan_is_no_evidence():
+    x = X.copy()
+    x[3] = np.nan
+    with pytest.warns(UserWarning, match="only NaN, the first in row 3"):
+        model = OptimisticClassifier().fit(x, Y)
+    assert kind_of(model.classifier_) == "Projected"
+    assert model.classifier_.samples.weights[3] == 0
+    assert model.score(QUERIES, ANSWERS) > 0.8
+
+    queries = QUERIES[:4].copy()
+    queries[1] = queries[2, 5:] = queries[3, :5] = np.nan
+    has_no_posterior = np.isnan(model.classifier_.predict_proba(queries)).any(1)
+    assert_array_equal(has_no_posterior, [False, True, True, False])
+    with pytest.raises(ValueError, match="Row 1 of X has no posterior"):
+        model.predict_proba(queries)
+
+
+def scored_metric():
+    """A metric with every part, from random numbers, and its costs written out in float64."""
+    rng = np.random.default_rng(0)
+    projection, centres, mixing = (rng.normal(size=s) for s in ((64, 40), (9, 40), (9, 5)))
+    centres /= np.linalg.norm(centres, axis=1, keepdims=True)
+    metric = ProjectedByClass(
+        scale=np.ones(64),
+        centre=np.full(64, 0.01),
+        projection=projection,
+        landmarks=centres,
+        mixing=mixing,
+        shares=[0.6, 4.0, 8.0],
+        length_line=[2.0, 2.2],
+    )
+
+    def parts(rows):
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        directions = (rows / lengths - 0.01) @ projection
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        scores = np.exp(-cdist(directions, centres, "sqeuclidean")) @ mixing
+        scores /= np.sqrt(np.square(scores).sum(1, keepdims=True) + 0.25)
+        return directions, np.c_[0.5**0.5 * scores, 2 * (np.log(lengths) - 2.2)]
+
+    def costs(x, points, weights):
+        (x_directions, x_scores), (directions, scores) = parts(x), parts(points)
+        mean = np.average(scores, 0, weights)
+        factors = np.sqrt(1 + np.square(x_scores - mean).sum(1, keepdims=True))
+        return factors * np.sqrt(8 + 0.6 * cdist(x_directions, directions, "sqeuclidean"))
+
+    return metric, costs
+
+
+THREE, WEIGHTS = np.arange(30) % 3, np.r_[1e9, np.linspace(1, 3, 29)]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_scores_by_class_are_an_exact_wasserstein_likelihood(solver):
+    metric, costs = scored_metric()
+    weights = WEIGHTS.clip(max=2)
+    samples = ol.Samples(X[:30], THREE, weights=weights)
+    values = ol.likelihood(ol.Wasserstein(1.0, metric, solver), samples, QUERIES[:5])
+    for label in range(3):
+        members = label == THREE
+        distances = costs(QUERIES[:5], X[:30][members], weights[members])
+        expected = [highs(d, 1.0, weights[members])[0] for d in distances]
+        assert_allclose(values[:, label], expected, rtol=1e-5)
+
+
+def test_every_use_of_the_metric_has_its_class_factors():
+    metric, costs = scored_metric()
+    samples, method = ol.Samples(X[:30], THREE), ol.Wasserstein(1.0, metric)
+    distances = costs(QUERIES[:5], X[:30:3], np.ones(10))
+    kernel = ol.likelihood(ol.Kernel(2.0, metric=metric), samples, QUERIES[:5])
+    assert_allclose(kernel[:, 0], np.exp(-distances / 2).mean(1), rtol=1e-5)
+    joint = ol.joint_log_likelihood(method, samples, QUERIES[:1])
+    assert_allclose(joint, ol.log_likelihood(method, samples, QUERIES[0]), rtol=1e-3)
+
+    # Tuning looks likelihoods up in sorted lists.
+    clf = ol.Classifier(method, samples)
+    tuned = ol.tune(clf, learn="radius", validation=(QUERIES[:60], np.arange(60) % 3), steps=3)
+    loss = log_loss(tuned.classifier.predict_proba(QUERIES[:60]), np.arange(60) % 3)
+    assert_allclose(tuned.losses.min(), loss, rtol=1e-4)
+
+
+def test_a_row_that_is_left_out_leaves_its_class_mean():
+    """The first row holds nearly all the weight of its class."""
+    clf = ol.Classifier(
+        ol.Wasserstein(1.0, scored_metric()[0]), ol.Samples(X[:30], THREE, weights=WEIGHTS)
+    )
+    for row, logits in zip((0, 1, 3), clf.leave_one_out_logits([0, 1, 3]), strict=True):
+        others = ol.Samples(X[:30], THREE, weights=WEIGHTS * (np.arange(30) != row))
+        assert_allclose(logits, ol.Classifier(clf.method, others, clf.prior).logits(X[row]), 1e-5)
 
 
 def test_gradients_match_finite_differences(x64):

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -59,37 +60,63 @@ def test_without_a_cpu_back_end_jaxlib_is_not_blamed(monkeypatch):
     assert "without a CPU back end" in status.reason
 
 
-REFUSED = """
-import jax, optlik_jax as ol
+IN_ANOTHER_INSTALL = """
+import importlib.util, sys
+# An editable install's own finder would come before the path.
+spec = importlib.util.spec_from_file_location("optlik_jax_kernel", "optlik_jax_kernel/__init__.py")
+sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+import optlik_jax as ol
 ol._src.solvers.knapsack.library.load()  # Before JAX starts.
 print("value", ol.likelihood(ol.Wasserstein(0.25), [0.0, 1.0], 0.0))
 ol.show_config()
 """
+# A handler that has only the version of an XLA that is too old.
+TOO_OLD = """
+#include "xla/ffi/api/c_api.h"
+extern "C" XLA_FFI_Error* optlik_handler(XLA_FFI_CallFrame* frame) {
+  auto* extension = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start);
+  extension->metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, 0, 0};
+  return nullptr;
+}
+"""
+
+
+@pytest.fixture
+def install(tmp_path):
+    """A kernel's folder that has only the library which says what the CPU runs."""
+    (folder := tmp_path / library.TARGET).mkdir()
+    (folder / "__init__.py").touch()
+    shutil.copy(library._find_folder() / "libcpu.so", folder)
+    return folder
 
 
 @pytest.mark.kernel
-def test_a_kernel_that_jaxlib_refuses_gives_way_to_pure_jax(tmp_path):
-    source = Path(library.__file__).parent / "csrc"
-    (folder := tmp_path / library.TARGET).mkdir()
-    (folder / "__init__.py").touch()
-    (old := tmp_path / "old.h").write_text(
-        '#include "xla/ffi/api/c_api.h"\n#undef XLA_FFI_API_MINOR\n#define XLA_FFI_API_MINOR 0\n'
-    )
-    flags = ["-std=c++17", "-w", "-shared", "-fPIC", "-I", jax.ffi.include_dir(), "-include", old]
-    files = source / "ffi.cc", source / "kernel.cc"
-    subprocess.run(["c++", *flags, *files, "-o", folder / "libbaseline.so"], check=True)
-    # An editable install's own finder would come before the path.
-    found_first = (
-        f"import sys, importlib.util as u; s = u.spec_from_file_location({library.TARGET!r}, "
-    )
-    found_first += f"'{library.TARGET}/__init__.py'); sys.modules[s.name] = u.module_from_spec(s)"
-    options = {"env": os.environ | {"OPTLIK_JAX_KERNEL": "baseline"}, "cwd": tmp_path, "text": True}
-    result = subprocess.run(
-        [sys.executable, "-c", found_first + REFUSED], capture_output=True, **options
-    )
+def test_a_kernel_that_jaxlib_refuses_gives_way_to_pure_jax(install):
+    flags = ["-shared", "-fPIC", "-I", jax.ffi.include_dir(), "-o", install / "libbaseline.so"]
+    subprocess.run(["c++", "-x", "c++", "-", *flags], input=TOO_OLD, text=True, check=True)
+    command = [sys.executable, "-c", IN_ANOTHER_INSTALL]
+    result = subprocess.run(command, capture_output=True, cwd=install.parent, text=True)
     assert "value 0.75" in result.stdout, result.stderr
     assert "CPU kernel: none, since this jaxlib refuses it" in result.stdout
     assert "--force-reinstall" in result.stderr
+
+
+@pytest.mark.kernel
+def test_a_kernel_for_another_cpu_is_never_loaded(install, monkeypatch):
+    (install / "libavx512.so").write_text("Loading this would fail in another way.")
+    monkeypatch.delenv("OPTLIK_JAX_KERNEL", raising=False)
+    monkeypatch.setattr(library, "_find_folder", lambda: install)
+    monkeypatch.setattr(library, "_instruction_sets_of", lambda cpu: ["avx2", "baseline"])
+    with pytest.warns(UserWarning, match="instructions that this CPU lacks.*OPTLIK_JAX_BUILD=all"):
+        assert library.load.__wrapped__().instruction_set is None
+
+
+def test_an_instruction_set_that_was_not_built_gives_way_to_the_best(tmp_path):
+    (tmp_path / "libavx2.so").touch()
+    supported = ["avx512", "avx2", "baseline"]
+    assert library._choose_instruction_set(tmp_path, supported, None) == "avx2"
+    with pytest.warns(UserWarning, match="'baseline', which was not built"):
+        assert library._choose_instruction_set(tmp_path, supported, "baseline") == "avx2"
 
 
 def test_far_queries_in_any_order_leave_the_answers_alone():

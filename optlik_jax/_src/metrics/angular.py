@@ -175,6 +175,9 @@ class ProjectedByClass(Projected, saved_as="ProjectedByClass"):
         super().__init__(**fields)
         set_fields(self, length_line=checks.as_shaped(length_line, "length_line", (2,)))
 
+    def __repr__(self) -> str:
+        return super().__repr__()  # The manual knows both by one name.
+
     def scores(self, rows: Float[Array, "rows features"]) -> Float[Array, "rows scores"]:
         """Returns the coordinates in which a query is compared with the mean of a class."""
         metric = in_dtype_of(rows, self)

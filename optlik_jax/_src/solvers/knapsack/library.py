@@ -5,7 +5,6 @@ import functools
 import importlib.util
 import os
 import platform
-import sys
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -40,7 +39,7 @@ def load() -> Status:
         jax.devices("cpu")
     except RuntimeError:
         return Status(None, "JAX runs without a CPU back end, as JAX_PLATFORMS may ask")
-    if sys.platform == "win32":
+    if os.name == "nt":
         return Status(None, "it is for Linux and macOS")
     folder = _find_folder()
     if folder is None:

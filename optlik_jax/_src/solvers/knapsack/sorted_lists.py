@@ -57,6 +57,8 @@ def solve_and_sort(
         cut = solution.cut
         is_whole = jnp.isinf(cut.threshold) & (solution.counts < length)
         is_whole &= (solution.counts > 0) | (cut.weight == 0)
+        if has_unit_weights:  # The class's weight is then the number of its rows.
+            is_whole |= solution.counts == class_weights
         is_skipped = part.budget < 0
         reach = costs[..., -1] / safe_divisor(class_weights)
         lists = SortedLists(
