@@ -28,13 +28,13 @@ test-strict: $(VENV)/.has-test
 test-newest: $(VENV)/.compiled
 	$(MAKE) test-strict VENV=build/newest KERNEL_FROM=$(VENV) PYTHON=$$(.ci/newest-python)
 
-# The solvers and a tour of every layer, under the oldest JAX that pyproject.toml allows.
+# The solvers, few-shot layers and released models, under the oldest JAX that pyproject.toml allows.
 test-oldest: $(VENV)/.compiled
 	$(MAKE) build/oldest/.has-test VENV=build/oldest KERNEL_FROM=$(VENV) \
 		PINS="jax==0.8.1 jaxlib==0.8.1"
 	build/oldest/bin/python -c "import optlik_jax as ol; ol.Wasserstein(1.0, solver='native')"
-	build/oldest/bin/python -m pytest -q -n 2 --quick-compile tests/test_every_layer.py \
-		tests/solvers/test_kernel.py tests/storage/test_released_models.py
+	build/oldest/bin/python -m pytest -q -n 2 --quick-compile tests/solvers/test_suite.py \
+		tests/solvers/test_kernel.py tests/inference/test_few_shot.py tests/storage/test_released_models.py
 
 # The C++ alone, with warnings as errors, for each instruction set. GCC's build has the sanitizers.
 kernel-test: $(VENV)/.has-dev

@@ -3,11 +3,12 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
 
-from optlik_jax._src.runtime import compiling, programs
+from optlik_jax._src.runtime import compiling
 from optlik_jax._src.solvers.knapsack import library
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -23,21 +24,32 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """Compiling is most of the suite's time, and XLA's older code generator halves it."""
     config.addinivalue_line("markers", "kernel: the test needs the compiled CPU kernel")
     config.addinivalue_line("markers", "cpu: the test is about the choices that suit a CPU")
     config.addinivalue_line("markers", "devices(count): the test needs this many devices")
     config.addinivalue_line("markers", "processes: the test starts JAX in another process")
+    config.addinivalue_line("markers", "optimised: the test runs too long for unoptimised code")
     jax.config.update("jax_num_cpu_devices", 1 if config.getoption("device_check") else 4)
     if config.getoption("strict_promotion"):
         jax.config.update("jax_numpy_rank_promotion", "raise")
         jax.config.update("jax_numpy_dtype_promotion", "strict")
-    if config.getoption("quick_compile") and "XLA_FLAGS" not in os.environ:
-        flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
-        # A flag that this XLA does not know would abort the process.
-        probe = [sys.executable, "-c", "import jax; jax.devices()"]
-        if subprocess.run(probe, env=os.environ | flags, capture_output=True).returncode == 0:
-            os.environ.update(flags)
+    if config.getoption("quick_compile"):
+        compile_quickly()
+
+
+def compile_quickly():
+    """Compiling is most of the suite's time. The processes that tests start inherit these too."""
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
+    if "XLA_FLAGS" in os.environ:
+        return
+    # XLA's older code generator takes half the time, and one module for each program a fifth less.
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    # A flag that this XLA does not know would abort the process.
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    environment = os.environ | {"XLA_FLAGS": flags}
+    if subprocess.run(probe, env=environment, capture_output=True).returncode == 0:
+        os.environ["XLA_FLAGS"] = flags
 
 
 def pytest_runtest_setup(item):
@@ -80,17 +92,24 @@ def reason_to_skip(error):
     return "a TPU has no float64" if "float64 on a TPU" in error else None
 
 
-@pytest.fixture(autouse=True, scope="module")
-def compiler_effort(request):
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
     """Under `--quick-compile` nothing is optimised. `make test-strict` compiles as for a user."""
-    quick = request.config.getoption("quick_compile") and not hasattr(request.module, "OPTIMISED")
-    jax.config.update("jax_disable_most_optimizations", quick)
+    is_quick = item.config.getoption("quick_compile") and not item.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", is_quick)
     with pytest.MonkeyPatch.context() as patch:
-        if quick:
+        if is_quick:
             patch.setattr(compiling.Effort.LIGHT, "_value_", compiling.Effort.LEAST.value)
-        yield
-    jax.clear_caches()
-    programs._program.cache_clear()
+        return (yield)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Modules share compiled programs, until those near Linux's limit of 65,530 memory maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_text().count("\n") > 25_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

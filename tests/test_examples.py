@@ -11,12 +11,12 @@ import jax
 import memory_bank
 import multi_host
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import blobs
 
 import optlik_jax as ol
 
-OPTIMISED = True  # These run too long for unoptimised code.
 with_adam = jax.numpy_dtype_promotion("standard")  # Optax's Adam mixes dtypes.
 
 
@@ -51,6 +51,7 @@ def test_memory_bank():
     assert before < 0.9 < after
 
 
+@pytest.mark.optimised
 def test_g_and_k():
     assert_array_equal(g_and_k.main(), [g_and_k.TRUTH] * 2)
 

@@ -1,5 +1,6 @@
 """One suite for every solver. "sort" is the program that an accelerator gets, with its tiles."""
 
+import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import chex
@@ -99,9 +100,10 @@ CLASS_SIZES = {
 }
 
 
-@every_solver
-@pytest.mark.parametrize("name", ["L2", "L1"])
-def test_many_classes_of_wide_rows_match_the_reference(solver, name):
+@functools.cache
+def cases_with_many_classes(name):
+    """Samples, queries, a radius and the reference's answer, which every solver shares."""
+    cases = []
     for sizes, offset in zip(CLASS_SIZES.values(), [0, 30, 3, 0], strict=True):
         points, labels, weights, x = embeddings(sizes, offset)
         distances = cdist(x, points, {"L2": "euclidean", "L1": "cityblock"}[name])
@@ -109,9 +111,18 @@ def test_many_classes_of_wide_rows_match_the_reference(solver, name):
         by_class = weights.astype(float) * (labels == np.c_[:80])
         for radius in np.median(distances) * np.array([1e-7, 0.005, 0.5]):
             with jax.enable_x64():
-                expected = greedy_in_jax(distances, by_class, np.full(80, radius))
-            method = ol.Wasserstein(radius, getattr(ol, name)(), solver)
-            assert_allclose(ol.likelihood(method, samples, x), expected, rtol=1e-4)
+                expected = np.asarray(greedy_in_jax(distances, by_class, np.full(80, radius)))
+            cases.append((samples, x, radius, expected))
+    return cases
+
+
+@pytest.mark.optimised
+@every_solver
+@pytest.mark.parametrize("name", ["L2", "L1"])
+def test_many_classes_of_wide_rows_match_the_reference(solver, name):
+    for samples, x, radius, expected in cases_with_many_classes(name):
+        method = ol.Wasserstein(radius, getattr(ol, name)(), solver)
+        assert_allclose(ol.likelihood(method, samples, x), expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("solver", ["greedy", "sort", "search"])

@@ -49,6 +49,7 @@ def test_uneven_weighted_classes_match_highs(solver):
     assert_array_equal(values[:, 3], 0)
 
 
+@pytest.mark.optimised
 @every_solver
 def test_float32_holds_at_a_million_samples(solver):
     rng = np.random.default_rng(2)
