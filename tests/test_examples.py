@@ -11,7 +11,6 @@ import jax
 import memory_bank
 import multi_host
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import blobs
 
@@ -51,7 +50,6 @@ def test_memory_bank():
     assert before < 0.9 < after
 
 
-@pytest.mark.optimised
 def test_g_and_k():
     assert_array_equal(g_and_k.main(), [g_and_k.TRUTH] * 2)
 

@@ -6,7 +6,6 @@ from scipy.stats import binom
 
 import optlik_jax as ol
 
-pytestmark = pytest.mark.optimised
 THETAS, TRIALS, OBSERVATION, REPEATS = np.array([0.3, 0.5, 0.7]), 4, 2, 2000
 TRUE_ELBO = np.log(binom.pmf(OBSERVATION, TRIALS, THETAS).mean())
 

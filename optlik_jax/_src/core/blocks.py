@@ -10,6 +10,7 @@ A "packed" array has an entry for each slot, as `[blocks, block_size, ...]`. Que
 axis, so that every sum over rows is a plain addition of vectors.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -19,7 +20,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Num, Shaped
 
 from optlik_jax._src.core import checks, segments
-from optlik_jax._src.core.backend import is_on_accelerator
+from optlik_jax._src.core.backend import is_on_accelerator, on_each_backend
 from optlik_jax._src.core.bits import into_safe_range, magnitude_bits
 from optlik_jax._src.core.numerics import fused_sum, safe_divisor
 from optlik_jax._src.core.promotion import with_standard_promotion
@@ -132,21 +133,15 @@ class Blocks(PyTreeNode):
     def sum(self, packed: Num[Array, "blocks block_size *rest"]) -> Num[Array, " classes *rest"]:
         """Sums over the rows of each class."""
         by_block = fused_sum(packed, 1)
-        if self.use_scatter:
-            sums = segments.sum_by_scatter(by_block, self.groups, self.num_classes)
-        else:
-            sums = segments.reduce_in_order(jnp.sum, 0, by_block, self.groups, self.num_classes)
+        sums = self._reduce_blocks(by_block, segments.sum_by_scatter, jnp.sum, 0)
         return self.sum_over_shards(sums)
 
     def min(self, packed: Num[Array, "blocks block_size *rest"]) -> Num[Array, " classes *rest"]:
         """Takes the minimum over the rows of each class. It has no derivative."""
         by_block = lax.stop_gradient(packed).min(1)
-        if self.use_scatter:
-            least = jax.ops.segment_min(by_block, self.groups, self.num_classes)
-        else:
-            is_float = jnp.issubdtype(packed.dtype, jnp.floating)
-            top = np.inf if is_float else np.iinfo(packed.dtype).max
-            least = segments.reduce_in_order(jnp.min, top, by_block, self.groups, self.num_classes)
+        is_float = jnp.issubdtype(packed.dtype, jnp.floating)
+        top = np.inf if is_float else np.iinfo(packed.dtype).max
+        least = self._reduce_blocks(by_block, jax.ops.segment_min, jnp.min, top)
         return lax.pmin(least, self.mesh_axes) if self.mesh_axes else least
 
     def max(
@@ -154,15 +149,31 @@ class Blocks(PyTreeNode):
     ) -> Num[Array, " classes *rest"]:
         """Takes the maximum of `initial` and the rows of each class. It has no derivative."""
         by_block = lax.stop_gradient(packed).max(1)
-        if self.use_scatter:
-            most = jax.ops.segment_max(by_block, self.groups, self.num_classes)
-        else:
-            most = segments.reduce_in_order(
-                jnp.max, initial, by_block, self.groups, self.num_classes
-            )
+        most = self._reduce_blocks(by_block, jax.ops.segment_max, jnp.max, initial)
         if self.mesh_axes:
             most = lax.pmax(most, self.mesh_axes)
         return jnp.maximum(most, initial)
+
+    def _reduce_blocks(
+        self,
+        by_block: Num[Array, " blocks *rest"],
+        by_scatter: Callable[[Array, Array, int], Array],
+        reduce: Callable[..., Array],
+        identity: float,
+    ) -> Num[Array, " classes *rest"]:
+        """Reduces the blocks of each class, by a scatter or in a fixed order."""
+
+        def run(uses_scatter: bool) -> Array:
+            if uses_scatter:
+                return by_scatter(by_block, self.groups, self.num_classes)
+            return segments.reduce_in_order(
+                reduce, identity, by_block, self.groups, self.num_classes
+            )
+
+        if self.use_scatter or not segments.has_many_passes(len(by_block), self.num_classes):
+            return run(self.use_scatter)
+        # A CPU's compiler would fuse those passes, and repeat each for every entry of the next.
+        return on_each_backend(lambda backend: run(backend.use_scatter))
 
     def sum_over_shards(self, partial_sum: Num[Array, "*shape"]) -> Num[Array, "*shape"]:
         """Completes a sum that covers only the rows on this device."""

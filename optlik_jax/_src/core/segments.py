@@ -109,6 +109,11 @@ def reduce_in_order(
     return method(reduce, np.asarray(identity, values.dtype), values, ids, num_segments)
 
 
+def has_many_passes(num_entries: int, num_segments: int) -> bool:
+    """Returns whether `reduce_in_order` takes more than two passes."""
+    return num_segments > _MAX_MASKED_SEGMENTS and num_entries > _FAN_IN**2
+
+
 def _reduce_by_masks(
     reduce: Callable[..., Array], identity: np.ndarray, values: Array, ids: Array, num_segments: int
 ) -> Array:
