@@ -165,6 +165,21 @@ def growth(folder):
         row(*in_new_process(fit_and_peak, *case(folder, "clinc150", "all")[:2], copies))
 
 
+def cpu_seconds_of_fit(x, y):
+    start = time.process_time()
+    jax.block_until_ready(ol.fit(x, y, progress=False))
+    return time.process_time() - start
+
+
+def many_classes(_):
+    """Two rows in each class, which are its random centre with noise, at unit length."""
+    header("rows", "features", "classes", "CPU seconds", name="embeddings_many_classes")
+    rng, y = np.random.default_rng(0), np.arange(4000) % 2000
+    x = rng.normal(size=(2000, 128))[y] + 1.5 * rng.normal(size=(4000, 128))
+    x = (x / np.linalg.norm(x, axis=1, keepdims=True)).astype(np.float32)
+    row(*x.shape, 2000, f"{in_new_process(cpu_seconds_of_fit, x, y):.1f}")
+
+
 def queries_by_stage(clf, queries):
     """Runs the sort solver, and counts the queries by the dearest stage that each one needed."""
     counts, solve = np.zeros(len(sort.Stage), int), sort.solve
@@ -319,7 +334,7 @@ def added_classes(folder):
 
 
 if __name__ == "__main__":
-    steps = accuracy, speed, novelty, one_shot, added_classes, growth, as_argument
+    steps = accuracy, speed, novelty, one_shot, added_classes, growth, many_classes, as_argument
     parts = {step.__name__: step for step in (*steps, sort_solver, greedy_solver, exactness)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the two CSV files; see docs/accuracy.md")

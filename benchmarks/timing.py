@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 RESULTS = Path(__file__).parent / "results"
+VECTORS = {"avx512bw": "AVX-512", "avx2": "AVX2"}
 _open_table = []
 
 
@@ -20,6 +21,8 @@ def hardware():
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     cpu = found[1] if found else platform.processor()
+    flags = info.read_text().split() if info.exists() else []
+    cpu += next((f" with {name}" for flag, name in VECTORS.items() if flag in flags), "")
     device = jax.devices()[0].device_kind
     return f"JAX {jax.__version__} on {device}; host: {cpu}, {os.cpu_count()} cores"
 
