@@ -50,7 +50,7 @@ PATHS = {
 def test_each_fast_path_is_used_where_it_should_be(name):
     path, make = PATHS[name]
     problem = problem_of(*make())
-    counts = native.count_paths(problem)._asdict()
+    counts = jax.device_get(native.count_paths(problem))._asdict()
     assert counts[path] >= 0.95 * problem.budget.size, counts
     assert sum(counts.values()) == problem.budget.size
 
