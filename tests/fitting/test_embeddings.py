@@ -12,6 +12,8 @@ from sklearn.datasets import load_digits, load_wine, make_classification
 
 import optlik_jax as ol
 from optlik_jax._src.metrics.angular import ProjectedByClass
+from optlik_jax._src.tuning.held_out import HeldOutRows, Minibatch
+from optlik_jax._src.tuning.likelihoods import Likelihoods
 from optlik_jax.sklearn import OptimisticClassifier
 
 POINTS, LABELS = blobs(0, 600, 64, 12, separation=0.6)
@@ -223,11 +225,14 @@ def test_every_use_of_the_metric_has_its_class_factors():
     joint = ol.joint_log_likelihood(method, samples, QUERIES[:1])
     assert_allclose(joint, ol.log_likelihood(method, samples, QUERIES[0]), rtol=1e-3)
 
-    # Tuning looks likelihoods up in sorted lists.
-    clf = ol.Classifier(method, samples)
-    tuned = ol.tune(clf, learn="radius", validation=(QUERIES[:60], np.arange(60) % 3), steps=3)
-    loss = log_loss(tuned.classifier.predict_proba(QUERIES[:60]), np.arange(60) % 3)
-    assert_allclose(tuned.losses.min(), loss, rtol=1e-4)
+    # Tuning sorts at one radius, and looks the likelihoods at others up in the lists.
+    model = ol.prepare(ol.Classifier(method, samples))
+    rows = HeldOutRows(QUERIES[:5], np.zeros(5, np.int32), np.ones(5), None)
+    likelihoods = Likelihoods(model, [Minibatch.of(rows, 5)])
+    likelihoods.at(np.float32(1.0), 0)
+    assert likelihoods.reaches(np.float32(0.7))
+    expected = [highs(d, 0.7, np.ones(10))[0] for d in distances]
+    assert_allclose(np.exp(likelihoods.at(np.float32(0.7), 0))[:, 0], expected, rtol=1e-5)
 
 
 def test_a_row_that_is_left_out_leaves_its_class_mean():
