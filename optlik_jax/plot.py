@@ -28,6 +28,7 @@ from optlik_jax._src.methods.base import Method
 from optlik_jax._src.serving.batches import predict_batches
 from optlik_jax._src.tables import frames
 from optlik_jax._src.tables import labels as labelling
+from optlik_jax._src.tables.classes import Classes
 from optlik_jax._src.tables.column import Column
 from optlik_jax._src.trust.evidence import support
 from optlik_jax._src.tuning.tune import TuneResult
@@ -190,7 +191,7 @@ def reliability_diagram(
     in_range = (probabilities >= 0) & (probabilities <= 1)
     checks.require(in_range, probabilities, "probabilities", "between 0 and 1")
     if classes is not None:
-        labels = labelling.Classes.of(np.asarray(classes)).numbers_of(labels, "labels")
+        labels = Classes.of(labelling.read(classes, "classes")).numbers_of(labels, "labels")
     elif not labelling.are_class_numbers(labelling.read(labels, "labels")):
         raise ValueError("labels are not class numbers. Pass classes=clf.classes as well.")
     labels, _ = checked_labels(labels, *probabilities.shape)

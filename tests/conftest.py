@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from optlik_jax._src.runtime import compiling
+from optlik_jax._src.core.programs import Effort
 from optlik_jax._src.solvers.knapsack import library
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -99,7 +99,7 @@ def pytest_runtest_protocol(item):
     jax.config.update("jax_disable_most_optimizations", is_quick)
     with pytest.MonkeyPatch.context() as patch:
         if is_quick:
-            patch.setattr(compiling.Effort.LIGHT, "_value_", compiling.Effort.LEAST.value)
+            patch.setattr(Effort.LIGHT, "_value_", Effort.LEAST.value)
         return (yield)
 
 

@@ -1,3 +1,4 @@
+import functools
 import pickle
 import subprocess
 import sys
@@ -137,3 +138,38 @@ def test_an_export_takes_any_number_of_rows_with_no_package(name, tmp_path):
     subprocess.run([sys.executable, "-c", WITHOUT_THE_PACKAGE], cwd=tmp_path, check=True)
     for found, count in zip(np.load(tmp_path / "found.npz").values(), (1, 7, 5000), strict=True):
         assert_allclose(found, clf.logits(x[:count]), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_donating_a_prepared_model_leaves_the_classifier_and_its_cache(name):
+    expected = (clf := classifier(name)).logits(X)
+    prepared = ol.prepare(clf)
+    jax.jit(lambda model: model, donate_argnums=0)(prepared)
+    assert prepared.prior.is_deleted()
+    for model in clf, ol.prepare(clf):
+        assert_array_equal(model.logits(X), expected)
+
+
+TEMPLATES = {
+    **{name: functools.partial(classifier, name) for name in METHODS},
+    "a tree": lambda: ol.Classifier(ol.Wasserstein(0.1), ol.Samples(*blobs(0, 2100, 5, 9))),
+    "an offset": lambda: ol.Classifier(
+        ol.Wasserstein(0.1), ol.Samples(1e9 + X.astype(float), LABELS[:7])
+    ),
+    "split samples": lambda: ol.shard(
+        classifier(), jax.sharding.Mesh(np.array(jax.devices()), ("d",)), samples="d"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TEMPLATES)
+def test_eval_shape_gives_the_real_shapes(name):
+    clf = TEMPLATES[name]()
+    chex.assert_trees_all_equal_shapes_and_dtypes(jax.eval_shape(ol.prepare, clf), ol.prepare(clf))
+
+
+def test_a_model_that_jit_prepared_answers_and_is_restored_from_its_shapes(tmp_path):
+    prepared = jax.jit(ol.prepare)(clf := classifier())
+    eqx.tree_serialise_leaves(tmp_path / "model.eqx", prepared)
+    restored = eqx.tree_deserialise_leaves(tmp_path / "model.eqx", jax.eval_shape(ol.prepare, clf))
+    assert_allclose(restored.logits(X), clf.logits(X), rtol=1e-5)

@@ -16,6 +16,8 @@ VERSION_2 = json.loads((FIXTURES / "v2" / "expected.json").read_text())
 VERSION_3 = json.loads((FIXTURES / "v3" / "expected.json").read_text())
 VERSION_3["estimator"] = json.loads((FIXTURES / "v3" / "estimator.json").read_text())
 VERSION_3_MODELS = sorted(path for path in (FIXTURES / "v3").iterdir() if path.suffix != ".json")
+VERSION_4 = json.loads((FIXTURES / "v4" / "expected.json").read_text())
+VERSION_4_MODELS = sorted(path for path in (FIXTURES / "v4").iterdir() if path.suffix != ".json")
 
 
 @pytest.mark.filterwarnings("ignore:.*(feature names|unpickle estimator)")
@@ -57,5 +59,16 @@ def test_a_version_2_conformal_predictor_answers_as_it_did():
     assert_allclose(predictor.p_value(expected["x"]), expected["p"], rtol=1e-6)
 
 
-def test_every_version_3_expectation_has_its_model():
+def test_every_expectation_has_its_model():
+    assert {path.stem for path in VERSION_4_MODELS} == set(VERSION_4)
     assert {path.stem for path in VERSION_3_MODELS} == set(VERSION_3)
+
+
+@pytest.mark.filterwarnings("ignore:.*unpickle estimator")
+@pytest.mark.parametrize("path", VERSION_4_MODELS, ids=lambda path: path.name)
+def test_version_4_files_and_pickles_answer_as_they_did(path):
+    expected = VERSION_4[path.stem]
+    model = ol.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    x = np.array(expected["x"])
+    assert_allclose(model.predict_proba(x), expected["probabilities"], rtol=1e-3, atol=1e-5)
+    assert list(map(str, model.predict(x))) == expected["labels"]

@@ -75,7 +75,7 @@ def test_truncated_damaged_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="truncated or damaged"):
             ol.load(path)
 
-    newer = str(arrays["header"]).replace('"version": 3', '"version": 99')
+    newer = str(arrays["header"]).replace('"version": 4', '"version": 99')
     for write, message in [
         (lambda: path.write_text("a,b\n1,2\n"), "not a model"),
         (lambda: np.savez(path, x=POINTS), "not a model"),

@@ -2,12 +2,17 @@
 
 import io
 import unicodedata
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 import optlik_jax as ol
 from optlik_jax._src.tables import training_table
@@ -121,3 +126,99 @@ def test_a_file_from_a_spreadsheet_on_windows(tmp_path):
         rows = (clf := ol.load(tmp_path / "model.npz")).encode(reader(io.BytesIO(later)))
         assert_allclose(rows, clf.samples.points[:60], rtol=1e-6)
         assert_allclose(rows[:, 0], 100 * V)
+
+
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [(["3G", "4G", "5G"], "LTE"), (["2wd", "4wd"], "awd"), (["720p", "1080p", "N/A"], "4K")],
+)
+def test_a_few_numbered_names_are_a_category(first, later):
+    assert_array_equal(read(first, [first[1], later]), [read(first)[1], -0.5])
+    assert_allclose(read(["5kg", "10kg"], ["7kg"]), 7)
+    assert_allclose(read([f"{v}G" for v in V]), V)
+
+
+VECTORS = np.random.default_rng(0).normal(size=(60, 12))
+WRITTEN_VECTORS = {
+    "arrays": list(VECTORS),
+    "lists": VECTORS.tolist(),
+    "lists of NumPy's floats": [list(vector) for vector in VECTORS.astype(np.float32)],
+    "tuples": [tuple(vector) for vector in VECTORS.tolist()],
+    "shortened arrays": list(np.tile(VECTORS, 100)),
+}
+
+
+@pytest.mark.parametrize("num_rows", [12, 60])
+@pytest.mark.parametrize("name", WRITTEN_VECTORS)
+def test_vectors_that_a_file_turned_into_text_are_named(name, num_rows):
+    frame = pd.DataFrame({"v": WRITTEN_VECTORS[name][:num_rows]})
+    as_text = pd.read_csv(io.StringIO(frame.to_csv(index=False)))
+    message = "column 'v' .*vectors that were written as text"
+    with pytest.warns(UserWarning, match=message), pytest.raises(ValueError, match=message):
+        ol.fit(as_text, Y[:num_rows])
+    clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(VECTORS, Y))
+    with pytest.raises(TypeError, match=message):
+        clf.predict(as_text)
+
+
+def test_intervals_stay_categories():
+    assert_array_equal(read(["[0, 5]", "[5, 9]"] * 3), [-1.5, -2.5] * 3)
+    assert_array_equal(read(["(0, 5]", "(5, 9]"]), [-1.5, -2.5])
+
+
+CITIES = table(np.where(Y, "York", "Bath"))
+
+
+@pytest.fixture(scope="module", params=["classifier", "estimator"])
+def by_city(request):
+    return (ol.fit if request.param == "classifier" else OptimisticClassifier().fit)(CITIES, Y)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_empty_rows_get_one_warning_for_a_call(by_city):
+    sheet = pd.read_csv(io.StringIO(CITIES.to_csv(index=False) + ",\n" * 20))
+    calls = [
+        by_city.predict,
+        lambda x: ol.predict_batches(by_city, x, batch_size=16),
+        lambda x: ol.predict_batches(by_city, [x[:70], x[70:]]),
+        lambda x: ol.conformal(by_city, x, np.arange(80) % 2),
+    ]
+    for call in calls:
+        with pytest.warns(UserWarning, match="Row 60 of [xX] is empty.*20 in all") as seen:
+            call(sheet)
+        assert len(seen) == 1
+    by_city.predict(sheet.assign(n=1))  # A warning would be an error here.
+
+
+@pytest.mark.parametrize("separator", [";", "\t", "|"])
+def test_a_wrong_separator_is_named_for_new_rows(by_city, separator):
+    unsplit = pd.read_csv(io.StringIO(CITIES.to_csv(index=False, sep=separator)))
+    no_schema = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(VECTORS[:, :2], Y))
+    for model in by_city, no_schema:
+        for call in (
+            model.predict,
+            partial(ol.predict_batches, model),
+            partial(ol.add_samples, model, y=Y),
+        ):
+            with pytest.raises((TypeError, ValueError), match="check the separator"):
+                call(unsplit)
+
+
+@pytest.mark.parametrize("name", ["column_names", "columns", "dtype", "keys", "shape", "detach"])
+def test_a_column_may_have_the_name_of_an_attribute(by_city, name):
+    renamed = CITIES.rename(columns={"n": name})
+    model = (clone(by_city).fit if hasattr(by_city, "fit") else ol.fit)(renamed, Y)
+    assert_array_equal(model.predict_proba(renamed), by_city.predict_proba(CITIES))
+    assert_allclose(ol.predict_batches(model, renamed), by_city.predict_proba(CITIES), atol=1e-5)
+
+
+def test_threads_leave_the_warning_filters_alone():
+    """`warnings.catch_warnings` swaps the filters of the whole process, so no module may use it."""
+    clf = ol.fit(CITIES, Y)
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        grown = pool.map(lambda i: ol.add_samples(clf, table([f"city {i}"]), [1]), range(16))
+        assert [len(model.samples.points) for model in grown] == [61] * 16
+    assert warnings.filters == filters
+    sources = Path(ol.__file__).parent.rglob("*.py")
+    assert not [path.name for path in sources if "catch_warnings" in path.read_text()]

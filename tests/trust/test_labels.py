@@ -1,5 +1,8 @@
+import datetime
+import enum
 import io
 import pickle
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,6 +11,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import blobs
+from scipy import sparse
 
 import optlik_jax as ol
 from optlik_jax import plot
@@ -100,7 +104,9 @@ def test_every_function_takes_the_model_and_its_labels(model):
     assert legend == ["no", "yes"]
     grown = reloaded(ol.add_samples(model, [[40.0, 40.0]], ["maybe"]))
     assert type(grown) is type(model)
-    assert ol.prepare(grown).classes.tolist() == ["no", "yes", "maybe"]
+    is_estimator = isinstance(model, OptimisticClassifier)
+    expected = ["maybe", "no", "yes"] if is_estimator else ["no", "yes", "maybe"]
+    assert ol.prepare(grown).classes.tolist() == expected
     assert grown.predict([[40.0, 40.0]]).tolist() == ["maybe"]
 
 
@@ -143,3 +149,89 @@ def test_each_class_is_covered_and_one_without_enough_rows_is_in_every_set():
     few = np.r_[np.flatnonzero(y == 0)[-100:], np.flatnonzero(y == 1)[-8:]]
     sets = ol.conformal(clf, x[few], y[few], per_class=True).predict_set(x[:300])
     assert sets.all(0).tolist() == [False, True]
+
+
+class Colour(str, enum.Enum):  # noqa: UP042
+    RED = "red"
+    GREEN = "green"
+
+
+DAYS = pd.to_datetime(["2024-03-30 09:30", "2024-10-27 12:00"])
+PAIRS = {
+    "members of a (str, Enum)": [Colour.GREEN, Colour.RED],
+    "dates": [day.date() for day in DAYS],
+    "datetimes": list(DAYS.to_pydatetime()),
+    "datetimes in a zone": list(DAYS.tz_localize("Europe/Paris").to_pydatetime()),
+    "datetimes at an offset": list(DAYS.tz_localize(datetime.UTC).to_pydatetime()),
+    "nanoseconds in a zone": list(pd.to_datetime([1, 2], utc=True).tz_convert("Asia/Tokyo")),
+    "times": [datetime.time(9, 30), datetime.time(12)],
+    "quarters": list(DAYS.to_period("Q-MAR")),
+    "weeks": list(DAYS.to_period("W")),
+    "beyond int64": [7, 2**63 + 1],
+    "beyond uint64": [-(2**63) - 1, 2**63 + 1],
+}
+
+
+@pytest.mark.parametrize("container", [list, pd.Series])
+@pytest.mark.parametrize("name", PAIRS)
+def test_ordinary_labels_are_predicted_saved_and_matched(name, container):
+    y = container([PAIRS[name][code] for code in CODES])
+    for fitted in ol.fit(X, y), OptimisticClassifier().fit(X, y):
+        for model in reloaded(fitted), pickle.loads(pickle.dumps(fitted)):
+            assert np.mean(pd.Series(model.predict(X)) == pd.Series(list(y))) > 0.9
+        assert len(ol.prepare(ol.add_samples(model, X[:2], y[:2])).classes) == 2
+        assert ol.conformal(model, X, y).predict_set(X)[np.arange(120), CODES].mean() > 0.85
+    assert model.score(X, y) > 0.9
+
+
+def test_a_saved_label_keeps_its_zone_and_a_date_matches_in_any_form():
+    zoned = reloaded(ol.fit(X, pd.Series(DAYS.tz_localize("Europe/Paris")[CODES])))
+    assert [str(label.tzinfo) for label in zoned.classes] == ["Europe/Paris"] * 2
+    with pytest.raises(TypeError, match="labels are like"):
+        ol.add_samples(zoned, X[0], DAYS[0])
+
+    dated = ol.fit(X, np.array(["2024-01-01", "2025-01-01"], "M8[D]")[CODES])
+    new_year = pd.Timestamp("2025-01-01")
+    for same in new_year, new_year.date(), new_year.as_unit("ns").to_datetime64():
+        assert ol.add_samples(dated, X[0], same).samples.labels.tolist()[-1] == 1
+
+
+@pytest.mark.parametrize("added", [7, -7, 7.0, np.int64(7)])
+def test_large_labels_stay_apart_when_a_small_one_is_added(added):
+    large = [2**63 + 1, 2**63 + 2]
+    clf = ol.fit(X, np.array(large, np.uint64)[CODES])
+    grown = reloaded(ol.add_samples(clf, [[40.0, 40.0]], [added]))
+    assert grown.classes.tolist() == [*large, added]
+    assert grown.predict(X).tolist() == clf.predict(X).tolist()
+
+
+def test_booleans_are_predicted_as_a_mask():
+    is_yes, frame = Y == "yes", pd.DataFrame(X)
+    built = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(X, is_yes))
+    for clf in built, reloaded(ol.fit(X, is_yes)):
+        expected = np.asarray(clf.logits(X)).argmax(1) == 1
+        assert frame[clf.predict(X)].index.tolist() == np.flatnonzero(expected).tolist()
+        assert_array_equal(np.asarray(jax.jit(clf.predict)(X)), expected, strict=True)
+        assert ol.add_samples(clf, X[0], 1).predict(X).dtype == bool
+    with pytest.warns(UserWarning, match="Row 0 of x has no posterior.*It gets False"):
+        assert not clf.predict([np.inf, 0])
+    assert jax.jit(ol.add_samples(clf, [40.0, 40.0], 3).predict)(np.float32([40, 40])) == 3
+
+
+SEVERAL = {
+    "lists": [["a", "b"], ["a"]] * 60,
+    "pairs": [("a", "b"), ("a", "c")] * 60,
+    "a series of sets": pd.Series([{1, 2}, {3}] * 60),
+    "a Polars list": pl.Series([[1, 2], [3]] * 60),
+    "a matrix": np.eye(3, dtype=int)[CODES],
+    "a frame": pd.get_dummies(Y),
+    "a sparse matrix": sparse.csr_matrix(np.eye(3)[CODES]),
+}
+
+
+@pytest.mark.parametrize("name", SEVERAL)
+def test_several_labels_for_a_row_are_refused(name, clf):
+    fits = ol.fit, ol.Samples, OptimisticClassifier().fit
+    for function in *fits, partial(ol.add_samples, clf), partial(ol.conformal, clf):
+        with pytest.raises(ValueError, match="posterior is over one label"):
+            function(X, SEVERAL[name])

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import jax
 import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
@@ -135,7 +136,23 @@ def backend_of(array: AnyArray) -> Backend:
     """Returns the back end of the device that holds an array, for decisions made on the host."""
     if not isinstance(array, Array):
         return CPU
-    platform = next(iter(array.sharding.device_set)).platform  # type: ignore[attr-defined]
+    return _backend_named(next(iter(array.sharding.device_set)).platform)  # type: ignore[attr-defined]
+
+
+def default_backend() -> Backend:
+    """Returns the back end of the device to which new arrays go."""
+    return _backend_named(default_device().platform)
+
+
+def default_device() -> jax.Device:
+    """Returns the device to which new arrays go."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if default is None or isinstance(default, str):  # It may name a platform.
+        return jax.local_devices(backend=default)[0]
+    return default
+
+
+def _backend_named(platform: str) -> Backend:
     return CPU if platform == "cpu" and not _acts_as_accelerator() else ACCELERATOR
 
 

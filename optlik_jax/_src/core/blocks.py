@@ -23,6 +23,7 @@ from optlik_jax._src.core import checks, segments
 from optlik_jax._src.core.backend import is_on_accelerator, on_each_backend
 from optlik_jax._src.core.bits import into_safe_range, magnitude_bits
 from optlik_jax._src.core.numerics import fused_sum, safe_divisor
+from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import PyTreeNode, replace, set_fields, static
 from optlik_jax._src.core.sizes import round_up
@@ -202,7 +203,7 @@ def _arrange(labels: Int[AnyArray, " rows"], num_classes: int) -> Blocks:
     return Blocks(checks.to_device(slots), checks.to_device(layout.labels), num_classes)
 
 
-_arrange_on_device = jax.jit(_arrange, static_argnames="num_classes")
+_arrange_on_device = bounded_jit("num_classes")(_arrange)
 
 
 def one_class(num_rows: int) -> Blocks:

@@ -5,6 +5,7 @@ accelerator. Traced values cannot raise, so the computations that use them call 
 """
 
 from collections.abc import Callable, Collection
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jaxtyping import Bool, Float, PyTree
 from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.types import AnyArray, ArrayLike, ArrayT, array_module
+
+T = TypeVar("T")
 
 # Labels beyond this are more likely ids than class numbers, and each class costs a column.
 MAX_CLASSES = 100_000
@@ -70,6 +73,14 @@ def to_device(value: AnyArray | np.generic) -> Array:
         return jax.device_put(value)
 
 
+def private_copy(array: AnyArray) -> Array:
+    """Returns an array that lives on if this one is donated or deleted, and the other way round."""
+    if not isinstance(array, Array) or is_traced(array):
+        return to_device(array)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array, may_alias=False)
+
+
 def working_dtype(dtype: DTypeLike) -> np.dtype:
     """Returns the dtype in which data of `dtype` is computed, which is float32 at least."""
     if jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4:
@@ -91,7 +102,29 @@ def as_numbers(value: object, name: str) -> AnyArray:
     return array
 
 
+def from_torch(value: T) -> T | np.ndarray | list[np.ndarray]:
+    """Converts a PyTorch tensor, or a list of them, and leaves anything else as it is.
+
+    `np.asarray` refuses a tensor that requires gradients, lies on a GPU, or is in bfloat16.
+    """
+    if isinstance(value, list | tuple) and value and all(map(_is_tensor, value)):
+        return [_tensor_to_numpy(item) for item in value]
+    return _tensor_to_numpy(value) if _is_tensor(value) else value
+
+
+def _is_tensor(value: object) -> bool:
+    # Known by its members, so that PyTorch need not be imported.
+    return hasattr(type(value), "detach") and hasattr(type(value), "is_floating_point")
+
+
+def _tensor_to_numpy(tensor: Any) -> np.ndarray:
+    tensor = tensor.detach().cpu()
+    is_narrow = tensor.is_floating_point() and tensor.element_size() < 4
+    return (tensor.float() if is_narrow else tensor).numpy()
+
+
 def _as_array(value: object, name: str) -> AnyArray:
+    value = from_torch(value)
     if isinstance(value, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(value.astype(np.float64), np.nan))
     try:

@@ -7,6 +7,8 @@ import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
+from optlik_jax._src.core.backend import default_device
+
 Tree = TypeVar("Tree")
 
 
@@ -31,10 +33,7 @@ def _is_placed(array: object) -> TypeGuard[Array]:
         return False
     if not (array.is_fully_addressable and array.is_fully_replicated):
         return False
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if default is None or isinstance(default, str):  # It may name a platform.
-        default = jax.local_devices(backend=default)[0]
-    return array.devices() != {default}
+    return array.devices() != {default_device()}
 
 
 def _whole_sharding(array: Array) -> Sharding:

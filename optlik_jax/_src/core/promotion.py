@@ -19,12 +19,3 @@ def with_standard_promotion(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapped
-
-
-def jit_with_promotion(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Returns a decorator that applies `with_standard_promotion`, and then `jax.jit`."""
-
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        return jax.jit(with_standard_promotion(function), static_argnames=static_argnames)
-
-    return decorate

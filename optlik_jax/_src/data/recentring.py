@@ -5,6 +5,7 @@ near its values, which is subtracted on the host, before anything is rounded. Sa
 are measured from the same origin, so their differences do not change.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Shaped
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.exact import TwoFloats
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.types import AnyArray
 
@@ -47,24 +49,25 @@ def recentre_if_needed(exact: AnyArray, rounded: AnyArray) -> Recentring | None:
         return None
     rounded = np.asarray(rounded)
     middle, spread = _middle_and_spread(exact)
+    size = np.abs(middle.high)
     whole = largest_whole(rounded.dtype)
-    is_blurred = np.abs(middle) > np.where(spread > 0, _FAR_IN_SPREADS * spread, whole)
+    is_blurred = size > np.where(spread > 0, _FAR_IN_SPREADS * spread, whole)
     if is_blurred.any():
         # A far column that rounding leaves as it is, such as one of years, needs no origin.
-        is_blurred &= (np.abs(middle) >= whole) | (np.abs(exact - rounded) > 0).any(0)
+        is_blurred &= (size >= whole) | (np.abs(exact.astype(float) - rounded) > 0).any(0)
     if not is_blurred.any() and not _changes_whole_numbers(exact, rounded):
         return None
-    return recentre(exact, split_into_parts(np.where(is_blurred, middle, 0), rounded.dtype))
+    origin = TwoFloats(*(np.where(is_blurred, part, 0) for part in middle))
+    return recentre(exact, split_into_parts(origin, rounded.dtype))
 
 
 def recentre(
     exact: Shaped[np.ndarray, " rows *features"], origin: Float[np.ndarray, " parts *features"]
 ) -> Recentring:
     """Measures points from an origin, in its dtype."""
-    differences = exact_difference(exact, origin)
-    with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-        centred = differences.astype(origin.dtype)
-        lost = (differences - centred).astype(origin.dtype)
+    differences = TwoFloats.of(exact).minus(sum_of_parts(origin))
+    centred, lost, _ = split_into_parts(differences, origin.dtype)
+    with np.errstate(over="ignore", under="ignore"):
         return Recentring(origin, exact.astype(origin.dtype), centred, lost)
 
 
@@ -81,8 +84,9 @@ def exact_points(
     points: Float[AnyArray, " rows *features"], recentring: Recentring
 ) -> Shaped[np.ndarray, " rows *features"]:
     """Returns the points as they came, with the digits that rounding took."""
-    origin, rounded, centred, lost = (np.asarray(array, np.longdouble) for array in recentring)
-    return origin.sum(0) + (np.asarray(points) - rounded + centred + lost)
+    origin, rounded, centred, lost = map(np.asarray, recentring)
+    change = np.asarray(points, float) - rounded
+    return sum_of_parts(np.stack([change, lost, centred])).plus(sum_of_parts(origin)).array()
 
 
 def subtract_origin(exact: AnyArray, origin: AnyArray, dtype: DTypeLike) -> AnyArray:
@@ -90,30 +94,32 @@ def subtract_origin(exact: AnyArray, origin: AnyArray, dtype: DTypeLike) -> AnyA
     if isinstance(exact, Array):
         return _subtract_in_parts([exact.astype(dtype)], origin)
     if checks.is_traced(origin):
-        return _subtract_in_parts(list(split_into_parts(exact, dtype)), origin)
+        return _subtract_in_parts(list(split_into_parts(TwoFloats.of(exact), dtype)), origin)
     with np.errstate(over="ignore", invalid="ignore"):
         return exact_difference(exact, origin).astype(dtype)
 
 
-def split_into_parts(values: AnyArray, dtype: DTypeLike) -> Float[np.ndarray, "parts ..."]:
+def split_into_parts(values: TwoFloats, dtype: DTypeLike) -> Float[np.ndarray, "parts ..."]:
     """Returns `ORIGIN_PARTS` floats that add up to each value, the largest first."""
     parts = []
-    remainder = np.asarray(values, np.longdouble)
+    remainder = values
     for _ in range(ORIGIN_PARTS):
-        with np.errstate(under="ignore"):
-            parts.append(remainder.astype(np.dtype(dtype)))
-        remainder = remainder - parts[-1]
+        with np.errstate(over="ignore", under="ignore"):
+            parts.append(remainder.high.astype(np.dtype(dtype)))
+        remainder = remainder.minus(TwoFloats.of(parts[-1]))
     return np.stack(parts)
 
 
-def sum_of_parts(parts: Float[AnyArray, "parts ..."]) -> np.ndarray:
+def sum_of_parts(parts: Float[AnyArray, "parts ..."]) -> TwoFloats:
     """Adds parts up, with no rounding."""
-    return np.asarray(np.asarray(parts, np.longdouble).sum(0))
+    return functools.reduce(TwoFloats.plus, map(TwoFloats.of, np.asarray(parts)))
 
 
-def exact_difference(values: AnyArray, origin: Float[AnyArray, "parts ..."]) -> np.ndarray:
-    """Returns `values - origin`, with no rounding."""
-    return np.asarray(np.asarray(values, np.longdouble) - sum_of_parts(origin))
+def exact_difference(
+    values: AnyArray, origin: Float[AnyArray, "parts ..."]
+) -> Float[np.ndarray, "..."]:
+    """Returns `values - origin` in float64. Only the result is rounded."""
+    return TwoFloats.of(values).minus(sum_of_parts(origin)).high
 
 
 def largest_whole(dtype: DTypeLike) -> int:
@@ -133,24 +139,30 @@ def _subtract_in_parts(parts: list[AnyArray], origin: AnyArray) -> Array:
 
 def _middle_and_spread(
     points: Shaped[np.ndarray, " rows *features"],
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[TwoFloats, Float[np.ndarray, "*features"]]:
     """Returns each column's median, and its interquartile range or else its whole range.
 
     With quartiles, a placeholder such as 0 among timestamps does not hide their offset.
     """
     stride = max(1, len(points) // _INSPECTED_ROWS)
-    in_order = np.sort(points[::stride].astype(np.longdouble), axis=0)  # NaN sorts last.
-    num_present = np.isfinite(in_order).sum(0, keepdims=True)
+    values = TwoFloats.of(points[::stride])
+    # Measured from their rounded median, even large integers keep their differences in float64.
+    rough = TwoFloats.of(_quantiles(values.high)[2])
+    least, lower, median, upper, greatest = _quantiles(values.minus(rough).high)
+    spread = np.where(upper > lower, upper - lower, greatest - least)
+    return rough.plus(TwoFloats.of(median)), spread
 
-    def quantile(share: float) -> np.ndarray:
-        positions = np.round(share * (num_present - 1)).astype(int)
-        return np.asarray(np.take_along_axis(in_order, positions, 0)[0])
 
-    interquartile = quantile(0.75) - quantile(0.25)
-    return quantile(0.5), np.where(interquartile > 0, interquartile, quantile(1) - quantile(0))
+def _quantiles(values: Float[np.ndarray, " rows *features"]) -> Float[np.ndarray, " 5 *features"]:
+    """Returns each column's least value, its three quartiles and its greatest, without NaN."""
+    in_order = np.sort(values, axis=0)  # NaN sorts last.
+    last = np.isfinite(in_order).sum(0) - 1
+    positions = np.round(np.multiply.outer(np.linspace(0, 1, 5), last)).astype(int)
+    return np.take_along_axis(in_order, positions, 0)
 
 
 def _changes_whole_numbers(exact: np.ndarray, rounded: np.ndarray) -> bool:
     is_large: Bool[np.ndarray, ...] = np.abs(rounded) >= largest_whole(rounded.dtype)
-    large = exact[is_large].astype(np.longdouble)
-    return bool(((large != rounded[is_large]) & (large == np.floor(large))).any())
+    high, low = TwoFloats.of(exact[is_large])
+    is_changed = (high != rounded[is_large]) | (low != 0)
+    return bool((is_changed & (high == np.floor(high))).any())

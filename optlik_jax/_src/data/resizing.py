@@ -52,14 +52,14 @@ def padded(samples: Samples, num_rows: int) -> Samples:
     return replace(map_rows(lambda array: pad_rows(array, num_rows), samples), weights=weights)
 
 
-def standard_size(num_rows: int) -> int:
+def standard_size(size: int, minimum: int = _MIN_STANDARD_SIZE) -> int:
     """Rounds a size up by at most a quarter, so that similar sizes share compiled programs."""
-    num_rows = max(num_rows, _MIN_STANDARD_SIZE)
-    return round_up(num_rows, previous_power_of_two(num_rows) // _SIZES_PER_DOUBLING)
+    size = max(size, minimum)
+    return round_up(size, max(previous_power_of_two(size) // _SIZES_PER_DOUBLING, 1))
 
 
 def to_standard_size(samples: Samples) -> Samples:
-    """Pads concrete samples to `standard_size`. The new rows lie in no block, so cost little."""
+    """Pads the rows to a `standard_size`. The new rows lie in no block, so cost little."""
     num_rows = len(samples.points)
     size = standard_size(num_rows)
     blocks = samples.blocks or arrange_by_class(np.zeros(num_rows, np.int32), 1)

@@ -11,16 +11,19 @@ from jaxtyping import Float, Int, Shaped
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.blocks import Blocks, arrange_by_class
+from optlik_jax._src.core.exact import as_plain_floats
 from optlik_jax._src.core.placement import placed_like
+from optlik_jax._src.core.programs import Effort, jitted
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields, static
 from optlik_jax._src.core.saveable import Fields
-from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, Rows
+from optlik_jax._src.core.types import ArrayLike, Labels, Rows
 from optlik_jax._src.data import recentring as offsets
 from optlik_jax._src.data.recentring import Recentring
 from optlik_jax._src.data.validation import checked_labels, checked_points, checked_weights
 from optlik_jax._src.tables import frames
-from optlik_jax._src.tables.labels import Classes, require_complete
+from optlik_jax._src.tables import labels as labelling
+from optlik_jax._src.tables.classes import Classes
 from optlik_jax._src.tables.schema import Schema
 
 
@@ -33,8 +36,8 @@ class Samples(PyTreeNode, saved_as="Samples"):
 
     Args:
         points: `[N, m]`, or `[N]` when each sample and each query is a scalar.
-        labels: `[N]`, whole numbers in `0..C-1`. Without them there is one distribution, and
-            likelihoods have no class axis.
+        labels: `[N]`, booleans or whole numbers in `0..C-1`. Without them there is one
+            distribution, and likelihoods have no class axis.
         weights: `[N]`, non-negative, normalised within each class. A weight of 2 repeats the row.
             A weight of 0 drops it, whatever its label, so padding may be labelled -1.
         num_classes: `C`, at most 100,000. The default is the largest label plus one.
@@ -138,14 +141,14 @@ def build_samples(
 
     samples = assemble(
         Samples,
-        points=_private_copy(rounded),
+        points=checks.private_copy(rounded),
         labels=None if numbers is None else checks.to_device(numbers),
-        weights=_private_copy(row_weights),
+        weights=checks.private_copy(row_weights),
         blocks=blocks,
         recentring=jax.tree.map(checks.to_device, offsets.recentre_if_needed(exact, rounded)),
         num_classes=num_classes or 1,
         schema=None,
-        classes=None,
+        classes=None if labels is None else _boolean_classes(labels, num_classes),
     )
     return samples if checks.is_traced(samples) else placed_like(points, samples)
 
@@ -186,7 +189,7 @@ def require_original_labels(samples: Samples) -> None:
         return
     if is_on_accelerator(labels):
         with jax.core.eval_context():
-            fits = jax.device_get(jax.jit(Blocks.fit_labels)(blocks, labels))
+            fits = jax.device_get(jitted(Blocks.fit_labels, Effort.FULL)(blocks, labels))
     else:
         fits = jax.device_get(blocks).fit_labels(np.asarray(labels))
     if not fits:
@@ -201,16 +204,16 @@ def num_features(samples: Samples) -> int:
     return samples.points.shape[1] if samples.points.ndim == 2 else 1
 
 
-def host_points(samples: Samples, dtype: DTypeLike = np.float64) -> np.ndarray:
-    """Returns the points in NumPy. Recentred ones get their lost digits back, in `dtype`."""
-    if samples.recentring is None:
-        return np.asarray(samples.points)
-    return offsets.exact_points(samples.points, samples.recentring).astype(np.dtype(dtype))
+def host_points(samples: Samples) -> np.ndarray:
+    """Returns the points as floats in NumPy. Recentred ones get lost digits back, in float64."""
+    return as_plain_floats(exact_points(samples))
 
 
 def exact_points(samples: Samples) -> np.ndarray:
-    """Returns the points in NumPy, with every digit that they came with."""
-    return host_points(samples, np.longdouble)
+    """Returns the points in NumPy, with every digit that they came with. They may be objects."""
+    if samples.recentring is None:
+        return np.asarray(samples.points)
+    return offsets.exact_points(samples.points, samples.recentring)
 
 
 def origin_of(samples: Samples) -> Float[np.ndarray, " parts *features"]:
@@ -246,19 +249,18 @@ def class_labels(samples: Samples) -> Shaped[np.ndarray, " classes"]:
 
 def class_numbers(samples: Samples, y: Labels, num_rows: int) -> Int[np.ndarray, " rows"]:
     """Returns the class that each of the user's labels stands for."""
-    require_complete(y, "y")
-    if samples.classes is not None:
-        y = samples.classes.numbers_of(y, "y")
+    y = labelling.read(y, "y") if samples.classes is None else samples.classes.numbers_of(y, "y")
     numbers, _ = checked_labels(y, num_rows, samples.num_classes)
     return np.asarray(numbers)
 
 
-def _private_copy(array: AnyArray) -> Array:
-    """Returns an array that lives on if its owner donates or deletes this one."""
-    if not isinstance(array, Array) or checks.is_traced(array):
-        return checks.to_device(array)
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(array, may_alias=False)
+def _boolean_classes(labels: Labels, num_classes: int | None) -> Classes | None:
+    """Returns the classes False and True, if the labels are booleans and there are no others."""
+    if not isinstance(labels, Array) and not checks.is_traced(labels):
+        labels = labelling.as_array(labels, "labels")
+    if checks.as_numbers(labels, "labels").dtype.kind != "b" or num_classes not in (1, 2):
+        return None
+    return Classes.of(np.array([False, True])[:num_classes])
 
 
 def _checked_recentring(arrays: tuple[np.ndarray, ...], samples: Samples) -> Recentring:

@@ -14,6 +14,7 @@ from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.bits import magnitude_bits
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, array_module
+from optlik_jax._src.tables import labels as labelling
 
 _OTHER_LABELS = "ol.fit and OptimisticClassifier take any labels, and their models keep them."
 
@@ -50,8 +51,9 @@ def checked_labels(
 
     If there are weights, a row of weight 0 may have any number as its label.
     """
-    may_hold_text = not isinstance(labels, Array) and not checks.is_traced(labels)
-    if may_hold_text and _holds_text_or_missing(np.asarray(labels)):
+    if not isinstance(labels, Array) and not checks.is_traced(labels):
+        labels = labelling.as_array(labels, "labels")
+    if isinstance(labels, np.ndarray) and _holds_text_or_missing(labels):
         raise TypeError(
             f"labels must be whole numbers, got text or missing values. {_OTHER_LABELS} "
             "Pass an estimator itself, not its classifier_."
@@ -59,6 +61,7 @@ def checked_labels(
     array = checks.as_numbers(labels, "labels")
     if array.shape == (num_rows, 1):
         array = array[:, 0]
+    labelling.require_one_column(array.shape, "labels")
     if array.shape != (num_rows,):
         raise ValueError(
             f"labels must have shape ({num_rows},), one for each point, got {array.shape}."

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.exact import as_plain_floats
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
 from optlik_jax._src.data.resizing import group_equal_rows
@@ -23,6 +24,7 @@ from optlik_jax._src.metrics.norms import Hamming
 from optlik_jax._src.runtime.inputs import require_precision
 from optlik_jax._src.tables import cells, training_table
 from optlik_jax._src.tables import labels as labelling
+from optlik_jax._src.tables.classes import number_classes
 from optlik_jax._src.tables.schema import Schema
 from optlik_jax._src.tables.spelling import quoted
 from optlik_jax._src.tables.training_table import ColumnChoice
@@ -48,19 +50,19 @@ def read_samples(
     labels = labelling.read(y, "y")
     classes = None
     if not labelling.are_class_numbers(labels):
-        labels, classes = labelling.number_classes(labels, "y")
+        labels, classes = number_classes(labels, "y")
 
     takes_missing = False
     if points.ndim in (1, 2) and points.size:  # Otherwise `build_samples` says what is wrong.
-        table = points.reshape(len(points), -1)
+        table = as_plain_floats(points).reshape(len(points), -1)
         training_table.require_finite(table, schema)
         takes_missing = _decide_on_missing(table, schema, allow_missing)
         if takes_missing and method is not None and not parameters.takes_missing(method):
             schema = training_table.with_fills(schema, table, isinstance(method, Divergence))
-            points = np.asarray(schema.filled(table)).reshape(points.shape)
+            points = np.asarray(schema.filled(points.reshape(table.shape))).reshape(points.shape)
 
     samples = build_samples(points, labels, weights, None, takes_missing=True)
-    samples = replace(samples, schema=schema, classes=classes)
+    samples = replace(samples, schema=schema, classes=classes or samples.classes)
     require_two_classes(class_labels(samples)[class_weights(samples) > 0])
     if method is not None:
         parameters.check_method(method, samples)

@@ -6,8 +6,9 @@ made once and cached, unless its samples or its metric are being traced.
 
 import collections
 import functools
+import warnings
 import weakref
-from collections.abc import MutableMapping
+from collections.abc import Hashable, MutableMapping
 from typing import Generic, NoReturn, Self, TypeVar
 
 import jax
@@ -17,10 +18,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import ACCELERATOR, is_on_accelerator
+from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.blocks import Blocks
 from optlik_jax._src.core.numerics import nan_unless, normalised
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields, static
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
@@ -31,6 +32,7 @@ from optlik_jax._src.data.samples import (
     class_labels,
     class_weights,
     labels_and_blocks,
+    require_original_labels,
     require_unsharded,
     without_names,
 )
@@ -43,25 +45,26 @@ from optlik_jax._src.methods.parameters import (
     with_radius,
     without_radius,
 )
-from optlik_jax._src.runtime.cache import is_immutable, is_outside_meshes, prepared_model
+from optlik_jax._src.runtime.cache import prepared_model
 from optlik_jax._src.runtime.calls import over_queries
 from optlik_jax._src.runtime.compiling import hidden_from_constant_folding
 from optlik_jax._src.runtime.inputs import encode_queries, read_queries, require_precision
 from optlik_jax._src.runtime.model import (
     MeshLayout,
     Model,
-    Preparation,
     QueryFunction,
+    Results,
     log_likelihoods,
     on_usable_rows,
-    prepare_samples,
     samples_as_queries,
 )
+from optlik_jax._src.runtime.preparing import is_immutable, is_outside_meshes, prepare_anew
+from optlik_jax._src.runtime.spare_classes import pad_classes, without_spare_classes
 
 MethodT_co = TypeVar("MethodT_co", bound=Method, covariant=True)
 
-# What `for_compiled_calls` has returned, for each width of floats, while its argument lives.
-_COMPILED_FORMS: dict[np.dtype, MutableMapping["BaseClassifier", "PreparedClassifier"]] = (
+# What `for_compiled_calls` has returned, while its argument lives, by options and width of floats.
+_COMPILED_FORMS: dict[Hashable, MutableMapping["BaseClassifier", "PreparedClassifier"]] = (
     collections.defaultdict(weakref.WeakKeyDictionary)
 )
 
@@ -88,15 +91,18 @@ class BaseClassifier(Generic[MethodT_co]):
         """Returns the posterior, which is NaN for a query that the model cannot read."""
         return self._answer(probabilities_of, x)
 
-    def predict(self, x: Rows) -> Int[Array, "*batch"] | Shaped[np.ndarray, "*batch"]:
+    def predict(self, x: Rows) -> Shaped[AnyArray, "*batch"]:
         """Returns the most probable labels.
 
         Class numbers come as a JAX array, with -1 where the posterior is NaN. Other labels come as
-        a NumPy array, so they cannot be traced, and a posterior of NaN is an error.
+        a NumPy array, so they cannot be traced, and a posterior of NaN is an error. Booleans come
+        in NumPy too, but can be traced, and a posterior of NaN gives False.
         """
         best = self._answer(_best_classes, x)
         if self.samples.classes is None:
             return best
+        if self.samples.classes.are_booleans:
+            return _as_booleans(best)
         if checks.is_traced(best):
             raise TypeError(
                 "predict gives labels that JAX cannot trace. Use logits under jit, and "
@@ -129,8 +135,7 @@ class BaseClassifier(Generic[MethodT_co]):
         return encode_queries(self.method, self.samples, frame, "frame")
 
     def _answer(self, function: QueryFunction[Array], x: Rows) -> Array:
-        rows = read_queries(self.method, self.samples, x)
-        return over_queries(function, for_compiled_calls(self), rows)
+        return answer(function, self, read_queries(self.method, self.samples, x))
 
 
 class Classifier(BaseClassifier[MethodT_co], PyTreeNode, saved_as="Classifier"):
@@ -244,15 +249,41 @@ def as_plain(clf: BaseClassifier[MethodT_co]) -> Classifier[MethodT_co]:
     )
 
 
-def for_compiled_calls(clf: BaseClassifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
+def answer(
+    function: QueryFunction[Results],
+    clf: BaseClassifier,
+    rows: Float[AnyArray, "*batch features"],
+    merge_repeats: bool = False,
+) -> Results:
+    """Calls a function of queries that have been read. `prepared_model` explains the option."""
+    spare_classes = not isinstance(rows, jax.core.Tracer)
+    model = for_compiled_calls(clf, spare_classes, merge_repeats)
+    results = over_queries(function, model, rows)
+    if model.samples.num_classes == clf.samples.num_classes:
+        return results
+    return without_spare_classes(results, rows.ndim - 1, clf.samples.num_classes)
+
+
+def for_compiled_calls(
+    clf: BaseClassifier[MethodT_co], spare_classes: bool = False, merge_repeats: bool = False
+) -> PreparedClassifier[MethodT_co]:
     """Returns a classifier as compiled calls take it: without names, and prepared if it can be."""
-    forms = _COMPILED_FORMS[checks.working_dtype(float)] if is_outside_meshes() else {}
+    key = (spare_classes, merge_repeats, checks.working_dtype(float))
+    forms = _COMPILED_FORMS[key] if is_outside_meshes() else {}
     if clf in forms:
         return forms[clf]
+
     if isinstance(clf, PreparedClassifier):
         form = _frozen(clf)
     else:
-        form = with_model(clf, prepared_model(clf.method, clf.samples, clf.mesh_layout))
+        model = prepared_model(
+            clf.method,
+            clf.samples,
+            clf.mesh_layout,
+            merge_repeats=merge_repeats,
+            spare_classes=spare_classes and not checks.has_tracer(clf),
+        )
+        form = with_model(clf, model)
     if form.preparation is not None and is_immutable(clf):
         forms[clf] = form
     return form
@@ -265,23 +296,22 @@ def unprepared(clf: Classifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
 
 def with_model(clf: BaseClassifier[MethodT_co], model: Model) -> PreparedClassifier[MethodT_co]:
     """Joins a model to a classifier's prior and temperature."""
-    return assemble(PreparedClassifier, **vars(model), prior=clf.prior, temperature=clf.temperature)
+    prior = pad_classes(clf.prior, model.samples.num_classes, "constant")
+    return assemble(PreparedClassifier, **vars(model), prior=prior, temperature=clf.temperature)
 
 
 def freeze_and_prepare(clf: Classifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
-    """Prepares a classifier, even inside a trace. It keeps its names."""
-    frozen = (without_radius(clf.method), clf.samples)
-    if checks.has_tracer(frozen):
-        method, samples = _refuse_derivatives(frozen)
-        clf = replace(clf, method=_with_radius_of(clf.method, method), samples=samples)
+    """Prepares a classifier, even inside a trace. It keeps its names, and shares no array."""
+    require_original_labels(clf.samples)
+    method = without_radius(clf.method)
+    samples = without_names(clf.samples)
+    if checks.has_tracer((method, samples)):
+        method, samples = _refuse_derivatives((method, samples))
 
-    prepared = for_compiled_calls(clf)
-    if prepared.preparation is None and prepared.mesh_layout is None:
-        prepared = replace(
-            prepared, preparation=_prepare_anywhere(prepared.method, prepared.samples)
-        )
-    samples = replace(prepared.samples, schema=clf.samples.schema, classes=clf.samples.classes)
-    return replace(prepared, samples=samples)
+    samples, preparation = prepare_anew(method, samples, clf.mesh_layout)
+    samples = replace(samples, schema=clf.samples.schema, classes=clf.samples.classes)
+    model = Model(_with_radius_of(clf.method, method), samples, preparation, clf.mesh_layout)
+    return jax.tree.map(checks.private_copy, with_model(clf, model))
 
 
 def logits_of(
@@ -306,10 +336,24 @@ def batch_logits(clf: PreparedClassifier, batch: Batch) -> Float[Array, "queries
 def require_posteriors(has_posterior: Bool[np.ndarray, "..."] | np.bool_, name: str) -> None:
     """Raises an error that names the first query with no posterior."""
     if not has_posterior.all():
-        raise ValueError(
-            f"Row {has_posterior.argmin()} of {name} has no posterior: it holds infinity, a number "
-            "too large for float32, or more missing values than this model takes."
-        )
+        raise ValueError(_no_posterior(has_posterior, name))
+
+
+def _no_posterior(has_posterior: Bool[np.ndarray, "..."] | np.bool_, name: str) -> str:
+    return (
+        f"Row {has_posterior.argmin()} of {name} has no posterior: it holds infinity, a number "
+        "too large for float32, or more missing values than this model takes."
+    )
+
+
+def _as_booleans(best: Int[Array, "*batch"]) -> Bool[AnyArray, "*batch"]:
+    """Converts class numbers. pandas takes NumPy's booleans as a mask, but JAX's as names."""
+    if checks.is_traced(best):
+        return best == 1
+    numbers = jax.device_get(best)
+    if (numbers < 0).any():
+        warnings.warn(f"{_no_posterior(numbers >= 0, 'x')} It gets False.", stacklevel=3)
+    return np.asarray(numbers == 1)
 
 
 def _best_classes(clf: PreparedClassifier, x: Array, wanted: Array | None) -> Int[Array, "..."]:
@@ -340,7 +384,7 @@ def _checked_rows(rows: ArrayLike | None, clf: BaseClassifier) -> Int[AnyArray, 
     return rows
 
 
-@jit_with_promotion()
+@bounded_jit()
 def _leave_one_out_logits(
     clf: PreparedClassifier, rows: Int[AnyArray, "*batch"]
 ) -> Float[Array, "*batch classes"]:
@@ -364,7 +408,7 @@ def _class_frequencies(samples: Samples, blocks: Blocks) -> Float[AnyArray, " cl
     return (totals / totals.sum()).astype(samples.points.dtype)
 
 
-@jit_with_promotion()
+@bounded_jit()
 def _frequencies_in_jax(weights: Float[Array, " rows"], blocks: Blocks) -> Float[Array, " classes"]:
     totals = blocks.sum(blocks.pack(normalised(weights)[:, None]))[:, 0]
     # Without any weight, as in an empty memory bank, all the classes are equally likely.
@@ -382,12 +426,6 @@ def _frozen(clf: PreparedClassifier[MethodT_co]) -> PreparedClassifier[MethodT_c
     method, samples, preparation = jax.tree.map(stop, parts)
     method = _with_radius_of(clf.method, method)
     return replace(clf, method=method, samples=samples, preparation=preparation)
-
-
-@jit_with_promotion()
-def _prepare_anywhere(method: Method, samples: Samples) -> Preparation:
-    """Leaves the kernel's index to each call, since inside a trace the device is not known."""
-    return prepare_samples(method, samples, reused=True, backend=ACCELERATOR)
 
 
 def _with_radius_of(source: Method, method: Method) -> Method:

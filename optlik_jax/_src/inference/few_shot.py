@@ -23,7 +23,7 @@ from jaxtyping import Float
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.numerics import matmul, nan_unless, normalised, safe_divisor
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.types import ArrayLike
 from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.data.arrays import SampleArrays
@@ -82,7 +82,7 @@ def _require_embeddings(samples: Samples) -> None:
         checked_points(samples.points, takes_missing=False)
 
 
-@jit_with_promotion()
+@bounded_jit()
 def _parameters(
     samples: SampleArrays, k: Float[Array, ""], sharpness: Float[Array, ""]
 ) -> tuple[Projected, Float[Array, " classes"], Float[Array, ""]]:

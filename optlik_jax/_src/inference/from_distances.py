@@ -11,7 +11,7 @@ from jaxtyping import Float
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import one_class
 from optlik_jax._src.core.numerics import nan_unless, nan_where, normalised
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.types import AnyArray, ArrayLike
 from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.data.validation import as_weights, checked_weights
@@ -81,7 +81,7 @@ def _require_shapes_fit(
         raise error from None
 
 
-@jit_with_promotion("solver")
+@bounded_jit("solver")
 def _solve(distances: AnyArray, radius: Array, weights: Array, solver: Solver) -> Array:
     """Solves each entry of the broadcast batch as one query, with one class."""
     distances, radius, weights = vary_together((jnp.asarray(distances), radius, weights))

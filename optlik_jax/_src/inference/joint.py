@@ -15,7 +15,7 @@ from optlik_jax._src.core.backend import PORTABLE
 from optlik_jax._src.core.blocks import BLOCK_SIZE
 from optlik_jax._src.core.numerics import nan_unless, safe_divisor
 from optlik_jax._src.core.primitive import refuse_float64_on_tpu
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
 from optlik_jax._src.core.varying import vary_together
@@ -145,7 +145,7 @@ def _choose_windows(samples: Samples, num_observations: int) -> _Windows:
     return _Windows(ceil_div(typical, BLOCK_SIZE), ceil_div(largest, BLOCK_SIZE))
 
 
-@jit_with_promotion("windows", "max_steps")
+@bounded_jit("windows", "max_steps")
 def _solve(
     method: Wasserstein, samples: Samples, x: AnyArray, windows: _Windows, max_steps: int
 ) -> JointSolution:

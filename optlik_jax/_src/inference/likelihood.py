@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
+from optlik_jax._src.core import checks
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.data.samples import Samples, as_samples, without_names
@@ -14,7 +15,14 @@ from optlik_jax._src.methods.parameters import check_method
 from optlik_jax._src.runtime.cache import prepared_model
 from optlik_jax._src.runtime.calls import over_queries
 from optlik_jax._src.runtime.inputs import read_queries
-from optlik_jax._src.runtime.model import Model, call_method, log_likelihoods, on_usable_rows
+from optlik_jax._src.runtime.model import (
+    Model,
+    QueryFunction,
+    call_method,
+    log_likelihoods,
+    on_usable_rows,
+)
+from optlik_jax._src.runtime.spare_classes import without_spare_classes
 
 
 @runtime_checkable
@@ -50,7 +58,7 @@ def likelihood(method: Method, samples: Samples | ArrayLike, x: Rows) -> Float[A
         >>> print(ol.likelihood(ol.Wasserstein(0.25), samples, 0.0))
         [0.75   0.0625]
     """
-    return over_queries(_likelihood, *_read(method, samples, x, prepare=True))
+    return _by_class(_likelihood, method, samples, x)
 
 
 def log_likelihood(method: Method, samples: Samples | ArrayLike, x: Rows) -> Float[Array, "..."]:
@@ -60,7 +68,7 @@ def log_likelihood(method: Method, samples: Samples | ArrayLike, x: Rows) -> Flo
         >>> print(ol.log_likelihood(ol.Wasserstein(0.0), [0.0], [0.0, 1.0]))
         [  0. -inf]
     """
-    return over_queries(_log_likelihood, *_read(method, samples, x, prepare=True))
+    return _by_class(_log_likelihood, method, samples, x)
 
 
 def moved_mass(
@@ -80,8 +88,9 @@ def moved_mass(
         >>> print(ol.moved_mass(ol.Wasserstein(0.25), [1.0, 0.0], 0.0))
         [0.25 0.5 ]
     """
+    samples, queries = _read(method, samples, x)
     # Prepared samples may be padded, and the result has an entry for each row.
-    return over_queries(_moved_mass, *_read(method, samples, x, prepare=False))
+    return over_queries(_moved_mass, Model(method, without_names(samples)), queries)
 
 
 def as_mass_mover(method: Method) -> MovesMass:
@@ -94,17 +103,25 @@ def as_mass_mover(method: Method) -> MovesMass:
     return method
 
 
-def _read(
-    method: Method, samples: Samples | ArrayLike, x: Rows, prepare: bool
-) -> tuple[Model, AnyArray]:
-    # A plain array becomes new samples at each call, so nothing prepared would be used again.
-    will_be_reused = isinstance(samples, Samples)
+def _read(method: Method, samples: Samples | ArrayLike, x: Rows) -> tuple[Samples, AnyArray]:
     samples = as_samples(samples)
     check_method(method, samples)
-    queries = read_queries(method, samples, x)
-    if prepare and will_be_reused:
-        return prepared_model(method, samples), queries
-    return Model(method, without_names(samples)), queries
+    return samples, read_queries(method, samples, x)
+
+
+def _by_class(
+    function: QueryFunction[Array], method: Method, samples: Samples | ArrayLike, x: Rows
+) -> Float[Array, "..."]:
+    """Calls a function that gives a value for each query and class."""
+    # A plain array becomes new samples at each call, so nothing prepared would be used again.
+    will_be_reused = isinstance(samples, Samples)
+    samples, queries = _read(method, samples, x)
+    if not will_be_reused:
+        return over_queries(function, Model(method, samples), queries)
+
+    model = prepared_model(method, samples, spare_classes=not checks.has_tracer((method, queries)))
+    values = over_queries(function, model, queries)
+    return without_spare_classes(values, queries.ndim - 1, samples.num_classes)
 
 
 def _likelihood(model: Model, x: Array, wanted: Array | None) -> Array:

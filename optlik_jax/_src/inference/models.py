@@ -1,11 +1,10 @@
 """The kinds of model that functions take: a classifier, plain or prepared, or an estimator."""
 
 import abc
-import copy
-from typing import TypeAlias, TypeVar, cast, overload
+from typing import Self, TypeAlias, TypeVar, cast, overload
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.pytree import replace
@@ -16,7 +15,7 @@ from optlik_jax._src.inference.classifier import (
     PreparedClassifier,
     freeze_and_prepare,
 )
-from optlik_jax._src.tables.labels import Classes
+from optlik_jax._src.tables.classes import Classes
 
 
 class Estimator(Saveable, abc.ABC):
@@ -33,6 +32,16 @@ class Estimator(Saveable, abc.ABC):
     @abc.abstractmethod
     def __require_fitted__(self) -> None:
         """Raises scikit-learn's own error if there is no classifier yet."""
+
+    @abc.abstractmethod
+    def __class_weights__(
+        self, classes: Shaped[np.ndarray, " classes"]
+    ) -> Float[np.ndarray, " classes"]:
+        """Returns the factor on a row's weight for `classes_`, and for any labels after those."""
+
+    @abc.abstractmethod
+    def __edited__(self, clf: Classifier) -> Self:
+        """Returns a copy that holds its `labelled_classifier` after rows have come or gone."""
 
 
 AnyModel: TypeAlias = Classifier | PreparedClassifier | Estimator
@@ -52,6 +61,8 @@ def prepare(clf: AnyModel) -> PreparedClassifier:
     Gradients reach the queries, the radii, the temperature and the prior. The samples and the
     metric are frozen, as by `stop_gradient`: their leaves get zeros, and must not be changed. To
     train those, use the classifier itself. Differentiating them through `prepare` is an error.
+
+    The result has arrays of its own, so you may donate it to a jitted function.
 
     Args:
         clf: a classifier, or a fitted estimator.
@@ -88,12 +99,7 @@ def labelled_classifier(model: Classifier | Estimator) -> Classifier:
 
 def same_kind_as(model: EditableT, clf: Classifier) -> EditableT:
     """Undoes `labelled_classifier`, for a classifier that has changed."""
-    if not isinstance(model, Estimator):
-        return cast(EditableT, clf)
-    estimator = copy.copy(model)
-    estimator.classifier_ = replace(clf, samples=replace(clf.samples, classes=None))
-    estimator.classes_ = clf.classes
-    return cast(EditableT, estimator)
+    return cast(EditableT, model.__edited__(clf) if isinstance(model, Estimator) else clf)
 
 
 def check_classifier(clf: object) -> None:

@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Bool, Float, Int, PyTree
 
 from optlik_jax._src.core.backend import Backend, is_on_accelerator
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.runtime.model import Results
@@ -69,7 +69,7 @@ def _padded_on_device(function: Callable[..., Results], x: Array, size: int) -> 
     return jax.tree.map(lambda *pieces: _join(pieces, x.shape[:-1]), *results)
 
 
-@jit_with_promotion("size")
+@bounded_jit("size")
 def _take_batch(
     x: Float[Array, "*batch features"], start: Int[Array, ""], size: int
 ) -> tuple[Float[Array, "size features"], Bool[Array, " size"]]:
@@ -78,7 +78,7 @@ def _take_batch(
     return rows[jnp.minimum(positions, len(rows) - 1)], positions < len(rows)
 
 
-@jit_with_promotion("batch_shape")
+@bounded_jit("batch_shape")
 def _join(pieces: tuple[Array, ...], batch_shape: tuple[int, ...]) -> Array:
     joined = jnp.concatenate(pieces)[: math.prod(batch_shape)]
     return joined.reshape((*batch_shape, *joined.shape[1:]))

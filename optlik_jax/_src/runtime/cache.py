@@ -7,23 +7,31 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import backend_of
-from optlik_jax._src.data.resizing import to_standard_size, without_repeats
+from optlik_jax._src.data.resizing import without_repeats
 from optlik_jax._src.data.samples import Samples, require_original_labels, without_names
 from optlik_jax._src.methods.base import Method
-from optlik_jax._src.methods.parameters import without_radius
-from optlik_jax._src.runtime.compiling import effort_for
-from optlik_jax._src.runtime.meshes import prepare_shards
-from optlik_jax._src.runtime.model import MeshLayout, Model, Preparation, prepare_samples
-from optlik_jax._src.runtime.programs import jitted
+from optlik_jax._src.methods.parameters import (
+    has_radius_per_class,
+    radius_of,
+    with_radius,
+    without_radius,
+)
+from optlik_jax._src.runtime.model import MeshLayout, Model, Preparation
+from optlik_jax._src.runtime.preparing import is_immutable, is_outside_meshes, prepare_concrete
+from optlik_jax._src.runtime.spare_classes import count_with_spare, pad_classes
 
 # The preparations that one `Samples` keeps, for different metrics or methods.
 _MAX_ENTRIES = 3
-# Preparing visits each number of the points about this often.
-_VISITS = 4
+
+
+class _Variant(NamedTuple):
+    """The choices of `prepared_model` on which a preparation depends."""
+
+    mesh_layout: MeshLayout | None
+    merge_repeats: bool
+    num_classes: int
 
 
 class _Entry(NamedTuple):
@@ -43,7 +51,9 @@ def prepared_model(
     method: Method,
     samples: Samples,
     mesh_layout: MeshLayout | None = None,
+    *,
     merge_repeats: bool = False,
+    spare_classes: bool = False,
 ) -> Model:
     """Returns a model that is prepared once. If anything is traced, that is left to each call.
 
@@ -53,21 +63,29 @@ def prepared_model(
         mesh_layout: where the model is sharded, if it is.
         merge_repeats: whether the model has the distinct rows instead, in an order of their own.
             Weights then give the answers of copies to the last bit.
+        spare_classes: whether it may have more classes, which are empty. The radius is then not
+            traced. See `spare_classes.py`.
     """
-    entry = _find_or_prepare(without_radius(method), samples, mesh_layout, merge_repeats)
+    num_classes = samples.num_classes
+    if spare_classes and mesh_layout is None:
+        num_classes = count_with_spare(samples)
+    variant = _Variant(mesh_layout, merge_repeats, num_classes)
+    entry = _find_or_prepare(without_radius(method), samples, variant)
     if entry is None:
         require_original_labels(samples)
         return Model(method, without_names(samples), None, mesh_layout)
+
+    if has_radius_per_class(method):
+        radius = pad_classes(radius_of(method), entry.samples.num_classes, "edge")
+        method = with_radius(method, radius)
     return Model(method, entry.samples, entry.preparation, mesh_layout)
 
 
-def _find_or_prepare(
-    method: Method, samples: Samples, mesh_layout: MeshLayout | None, merge_repeats: bool
-) -> _Entry | None:
+def _find_or_prepare(method: Method, samples: Samples, variant: _Variant) -> _Entry | None:
     leaves, structure = jax.tree.flatten(method)
     if not is_immutable(leaves) or not is_outside_meshes():
         return None
-    key = (structure, mesh_layout, merge_repeats, checks.working_dtype(float))
+    key = (structure, variant, checks.working_dtype(float))
     entries = _ENTRIES.get(samples, ())
     for entry in entries:
         if entry.key == key and all(map(_are_equal, entry.leaves, leaves)):
@@ -76,39 +94,14 @@ def _find_or_prepare(
     if not is_immutable(samples):
         return None
     require_original_labels(samples)
-    # The call may lie inside someone's trace, which must not capture this work.
-    with jax.core.eval_context(), jax.transfer_guard("allow"):
-        rows = without_names(without_repeats(samples) if merge_repeats else samples)
-        entry = _Entry(key, leaves, *_prepare(method, rows, mesh_layout))
+    with jax.transfer_guard("allow"):
+        rows = without_names(without_repeats(samples) if variant.merge_repeats else samples)
+    prepared = prepare_concrete(method, rows, variant.mesh_layout, variant.num_classes)
+    entry = _Entry(key, leaves, *prepared)
     if not is_immutable(entry.preparation):  # A metric's function closed over a tracer.
         return None
     _ENTRIES[samples] = (entry, *entries[: _MAX_ENTRIES - 1])
     return entry
-
-
-def _prepare(
-    method: Method, samples: Samples, mesh_layout: MeshLayout | None
-) -> tuple[Samples, Preparation]:
-    if mesh_layout is not None:
-        return samples, prepare_shards(method, samples, mesh_layout)
-    # Samples that someone has placed stay as they are, and checkpoints hold those shapes.
-    is_placed = samples.points.committed or len(samples.points.sharding.device_set) > 1
-    if not is_placed:
-        samples = to_standard_size(samples)
-    effort = effort_for(Model(method, samples), _VISITS * samples.points.size)
-    prepare = jitted(prepare_samples, effort, reused=True, backend=backend_of(samples.points))
-    return samples, prepare(method, samples)
-
-
-def is_outside_meshes() -> bool:
-    """Returns whether no mesh is set. Under one, arrays have other types than those kept here."""
-    return jax.sharding.get_abstract_mesh().empty
-
-
-def is_immutable(tree: PyTree) -> bool:
-    """Returns whether every leaf is a concrete JAX array. NumPy's can be changed in place."""
-    leaves = jax.tree.leaves(tree)
-    return all(isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def _are_equal(a: Array, b: Array) -> bool:

@@ -13,20 +13,15 @@ from jaxtyping import Float
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import Backend, backend_of, on_each_backend
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.programs import Effort, bound, bounded_jit, jitted
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.runtime.batch_sizes import in_standard_batches
-from optlik_jax._src.runtime.cache import is_immutable
-from optlik_jax._src.runtime.compiling import (
-    Effort,
-    effort_for,
-    hidden_from_constant_folding,
-)
+from optlik_jax._src.runtime.compiling import effort_for, hidden_from_constant_folding
 from optlik_jax._src.runtime.meshes import on_mesh
 from optlik_jax._src.runtime.model import Model, QueryFunction, Results
-from optlik_jax._src.runtime.programs import bound, jitted
+from optlik_jax._src.runtime.preparing import is_immutable
 
 # An exported program takes any number of queries in batches of these sizes.
 _EXPORTED_BATCH_ON_CPU = 64
@@ -93,7 +88,7 @@ def _top_level() -> object:
         return _trace_state()
 
 
-@jit_with_promotion("function")
+@bounded_jit("function")
 def _in_symbolic_batches(function: QueryFunction[Results], model: Model, x: AnyArray) -> Results:
     """Loops over batches of a fixed size, since under `jax.export` that of `x` may be unknown."""
     rows = x.reshape(-1, x.shape[-1])
@@ -119,7 +114,7 @@ def _sharding_to_follow(x: Array) -> NamedSharding | None:
     return sharding if is_split or sharding.mesh.explicit_axes else None
 
 
-@jit_with_promotion("function", "mesh", "spec")
+@bounded_jit("function", "mesh", "spec")
 def _on_each_shard(
     function: QueryFunction[Results],
     mesh: Mesh | AbstractMesh,

@@ -1,11 +1,8 @@
 """Compiles with less effort the programs whose real work is done by the CPU kernel.
 
-What XLA generates around the kernel is glue, and compiling it in full is most of a first `fit`. The
-options belong to each program, so no setting of JAX changes.
+What XLA generates around the kernel is glue, and compiling it in full is most of a first `fit`.
 """
 
-import enum
-import functools
 from typing import TypeVar
 
 import jax
@@ -13,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from optlik_jax._src.core.backend import backend_of
+from optlik_jax._src.core.programs import Effort
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.base import FormMetric
 from optlik_jax._src.runtime.model import Model
@@ -20,22 +18,10 @@ from optlik_jax._src.solvers.knapsack.dispatch import may_use_kernel
 
 T = TypeVar("T")
 
-_QUICK_OPTIONS = (
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_llvm_disable_expensive_passes", True),
-)
 # Glue code that visits no more numbers than this runs for less time than optimising it takes.
 _FEW_ELEMENTS = 2**19
 # Folding an array with fewer numbers than this takes a few milliseconds.
 _LARGE_CONSTANT = 2**12
-
-
-class Effort(enum.Enum):
-    """How hard the compiler works. Each value holds XLA's options."""
-
-    FULL = ()
-    LIGHT = (*_QUICK_OPTIONS, ("xla_backend_optimization_level", 1))
-    LEAST = (*_QUICK_OPTIONS, ("xla_backend_optimization_level", 0))
 
 
 def effort_for(model: Model, glue_elements: int | None = None) -> Effort:
@@ -52,11 +38,6 @@ def effort_for(model: Model, glue_elements: int | None = None) -> Effort:
     if glue_elements is not None and glue_elements <= _FEW_ELEMENTS:
         return Effort.LEAST
     return Effort.LIGHT
-
-
-def compiler_options(effort: Effort) -> dict[str, bool | int] | None:
-    """Returns those of an effort's options that this XLA has, for `jax.jit`."""
-    return {name: value for name, value in effort.value if _xla_accepts(name, value)} or None
 
 
 def hidden_from_constant_folding(tree: T) -> T:
@@ -86,13 +67,3 @@ def _runs_on_kernel(model: Model) -> bool:
     if not isinstance(method, Wasserstein) or not isinstance(method.metric, FormMetric):
         return False
     return may_use_kernel(method.solver, backend_of(model.samples.points))
-
-
-@functools.cache
-def _xla_accepts(option: str, value: bool | int) -> bool:
-    """Tries an option, since they come and go between releases."""
-    try:
-        jax.jit(lambda: None).lower().compile({option: value})  # type: ignore[dict-item]
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

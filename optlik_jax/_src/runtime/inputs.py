@@ -4,10 +4,12 @@ Names, frames and large offsets stop here. Samples with a large offset are measu
 origin, and so are their queries, unless the metric depends on where the rows lie.
 """
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from optlik_jax._src.core.blocks import one_class
 from optlik_jax._src.core.checks import to_device
@@ -18,33 +20,67 @@ from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.data.recentring import centred_points, split_into_parts, sum_of_parts
 from optlik_jax._src.data.samples import Samples, exact_points
 from optlik_jax._src.methods.base import Method
-from optlik_jax._src.methods.parameters import MethodT, metric_of, sees_offsets
+from optlik_jax._src.methods.parameters import MethodT, metric_of, sees_offsets, takes_missing
 from optlik_jax._src.metrics.angular import Projected
 from optlik_jax._src.metrics.columns import Columns
 from optlik_jax._src.metrics.norms import Hamming
 from optlik_jax._src.metrics.tabular import columns_of
 
 
-def encode_queries(method: Method, samples: Samples, x: Rows, name: str) -> AnyArray:
-    """Converts queries to numbers, and fills in the missing values that the method cannot take."""
+class EmptyRows:
+    """Notes the rows that have no value at all, so that a call of many batches warns only once."""
+
+    def __init__(self) -> None:
+        self._num_seen = 0
+        self._num_empty = 0
+        self._first_empty = 0
+
+    def note(self, is_empty: Bool[np.ndarray, "*batch"] | np.bool_) -> None:
+        """Takes the rows that follow those that it has seen."""
+        if not self._num_empty and is_empty.any():
+            self._first_empty = self._num_seen + int(is_empty.argmax())
+        self._num_empty += int(is_empty.sum())
+        self._num_seen += is_empty.size
+
+    def warn(self, name: str) -> None:
+        """Warns if any row was empty."""
+        if self._num_empty:
+            warnings.warn(
+                f"Row {self._first_empty} of {name} is empty in every column that the model uses, "
+                f"and so are {self._num_empty} in all. Nothing is known of such a row, yet it gets "
+                "an answer. Drop those rows: a spreadsheet often leaves some at the end of a file.",
+                stacklevel=5,
+            )
+
+
+def encode_queries(
+    method: Method, samples: Samples, x: Rows, name: str, empty_rows: EmptyRows | None = None
+) -> AnyArray:
+    """Converts queries to numbers, and fills in the missing values that the method cannot take.
+
+    It warns of empty rows, unless the caller collects them in `empty_rows`.
+    """
     numbers = queries.encode(samples, x, name)
-    if samples.schema is None:
-        return numbers
-    filled = samples.schema.filled(numbers)
-    if filled is numbers or not isinstance(metric_of(method), Projected):
-        return filled
-    # An embedding that is mostly filled in lies near the centre, in a direction that is noise but
-    # would be taken as evidence. It stays missing, and so gets no posterior.
-    xp = array_module(filled)
-    is_mostly_missing = 2 * xp.isnan(numbers).sum(-1, keepdims=True) > numbers.shape[-1]
-    return xp.where(is_mostly_missing, np.nan, filled)
+    filled = numbers if samples.schema is None else samples.schema.filled(numbers)
+    if filled is not numbers and isinstance(metric_of(method), Projected):
+        # An embedding that is mostly filled in lies near the centre, in a direction that is noise
+        # but would be taken as evidence. It stays missing, and so gets no posterior.
+        is_mostly_missing = 2 * (numbers != numbers).sum(-1, keepdims=True) > numbers.shape[-1]
+        return array_module(filled).where(is_mostly_missing, np.nan, filled)
+
+    if isinstance(numbers, np.ndarray) and (filled is not numbers or takes_missing(method)):
+        noted = empty_rows or EmptyRows()
+        noted.note(_is_empty(numbers, samples))
+        if empty_rows is None:
+            noted.warn(name)
+    return filled
 
 
 def read_queries(
-    method: Method, samples: Samples, x: Rows, name: str = "x"
+    method: Method, samples: Samples, x: Rows, name: str = "x", empty_rows: EmptyRows | None = None
 ) -> Float[AnyArray, "*batch features"]:
     """Converts queries for a method, or raises an error if rounding would give a wrong answer."""
-    exact = encode_queries(method, samples, x, name)
+    exact = encode_queries(method, samples, x, name, empty_rows)
     require_precision(method, samples)
     if isinstance(metric_of(method), Hamming):
         queries.require_equality_survives(samples, exact)
@@ -82,8 +118,14 @@ def measured_from_zero(columns: Columns, samples: Samples) -> Columns:
     """Takes columns that were fitted to the samples less their origin, and adds that back."""
     if samples.recentring is None:
         return columns
-    centre = sum_of_parts(columns.centre) + sum_of_parts(samples.recentring.origin)
+    centre = sum_of_parts(columns.centre).plus(sum_of_parts(samples.recentring.origin))
     return replace(columns, centre=to_device(split_into_parts(centre, columns.centre.dtype)))
+
+
+def _is_empty(numbers: np.ndarray, samples: Samples) -> Bool[np.ndarray, "*batch"] | np.bool_:
+    rows = numbers if samples.points.ndim == 2 else numbers[..., None]
+    is_used = True if samples.schema is None else samples.schema.is_used
+    return np.all(rows != rows, axis=-1, where=is_used)
 
 
 def _measured_from(origin: Float[AnyArray, " parts *features"], method: MethodT) -> MethodT:

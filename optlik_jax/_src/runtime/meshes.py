@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows, round_up
 from optlik_jax._src.data.samples import Samples
@@ -46,7 +46,7 @@ def with_auto_axes(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
-@jit_with_promotion("layout")
+@bounded_jit("layout")
 def prepare_shards(method: Method, samples: Samples, layout: MeshLayout) -> Preparation:
     """Prepares each shard of the samples on its own device, and stacks the results."""
 

@@ -132,14 +132,14 @@ def _predictions(
     clf: BaseClassifier, batches: Iterator[Float[AnyArray, "rows features"]], size: int
 ) -> Iterator[Float[np.ndarray, "rows classes"]]:
     """Yields each batch's probabilities. It reads and starts more while the device works."""
-    model = for_compiled_calls(clf)
+    model = for_compiled_calls(clf, spare_classes=True)
     predict = bound_to(model, probabilities_of)
     running: collections.deque[tuple[Array, int]] = collections.deque()
 
     def finish_all_but(num_left: int) -> Iterator[np.ndarray]:
         while len(running) > num_left:
             probabilities, num_rows = running.popleft()
-            yield np.asarray(probabilities)[:num_rows]
+            yield np.asarray(probabilities)[:num_rows, : clf.samples.num_classes]
 
     try:
         for batch in batches:

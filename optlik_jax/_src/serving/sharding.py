@@ -8,7 +8,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.blocks import Blocks, arrange_by_class
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import round_up
 from optlik_jax._src.data.resizing import map_rows, padded
@@ -123,7 +123,7 @@ def _storage_mesh(mesh: Mesh) -> Mesh:
     return mesh if jax.sharding.get_abstract_mesh().explicit_axes else with_auto_axes(mesh)
 
 
-@jit_with_promotion("mesh", "axes")
+@bounded_jit("mesh", "axes")
 def _arrange_shards(samples: Samples, mesh: Mesh, axes: Axes) -> Blocks:
     """Has each device arrange its own rows by class."""
 

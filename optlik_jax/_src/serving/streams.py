@@ -14,7 +14,7 @@ from optlik_jax._src.core.types import AnyArray, Rows
 from optlik_jax._src.data import queries
 from optlik_jax._src.data.samples import Samples, num_features
 from optlik_jax._src.inference.classifier import BaseClassifier
-from optlik_jax._src.runtime.inputs import read_queries
+from optlik_jax._src.runtime.inputs import EmptyRows, read_queries
 from optlik_jax._src.tables import frames
 
 
@@ -34,7 +34,7 @@ def as_array_or_batches(clf: BaseClassifier, x: object) -> Sliceable | Iterable[
     x = x.tocsr() if frames.is_sparse(x) else frames.densified(x, "x")
     is_list_of_rows = isinstance(x, list | tuple) and len(x) > 0 and _ndim(x[0]) == ndim - 1
     if frames.is_frame(x) or is_list_of_rows:
-        x = clf.encode(cast(Rows, x))
+        x = queries.encode(clf.samples, cast(Rows, x), "x")
     if isinstance(x, Array) and not is_on_accelerator(x):
         x = np.asarray(x)  # NumPy slices without compiling.
     if isinstance(x, Sliceable):
@@ -104,6 +104,7 @@ def _read_pieces(
 ) -> Iterator[Float[AnyArray, "rows features"]]:
     """Converts the user's batches, in pieces of at most `size` rows. An error names its batch."""
     first_row = 0
+    empty_rows = EmptyRows()
     for position, batch in enumerate(batches):
         if isinstance(batch, list | tuple) and not batch:
             continue
@@ -112,12 +113,13 @@ def _read_pieces(
             if capacity is not None and first_row + len(rows) > capacity:
                 raise ValueError(f"Its {len(rows)} rows do not fit in out, which has {capacity}.")
             for piece in _slices(rows, size):
-                yield read_queries(clf.method, clf.samples, piece, "the batch")
+                yield read_queries(clf.method, clf.samples, piece, "the batch", empty_rows)
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             message = f"Cannot use batch {position}, which starts at row {first_row}: {error}"
             raise kind(message) from None
         first_row += len(rows)
+    empty_rows.warn("x")
 
 
 def _as_table(samples: Samples, batch: Rows) -> AnyArray:

@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from optlik_jax._src.core.exact import TwoFloats
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.data.recentring import recentre, split_into_parts
 from optlik_jax._src.data.samples import num_features
 from optlik_jax._src.metrics.columns import Columns
-from optlik_jax._src.tables.labels import Classes
+from optlik_jax._src.tables.classes import Classes
 
-VERSION = 3
+VERSION = 4
 
 
 def migrated(name: str, fields: Fields, version: int) -> Fields:
@@ -31,8 +32,9 @@ def _samples_from_1(fields: Fields) -> Fields:
     points = np.asarray(fields["points"])
     if np.shape(residuals) != points.shape or np.shape(origin) != points.shape[1:]:
         raise ValueError("The origin and the residuals do not fit the points.")
-    exact = points.astype(np.longdouble) + np.asarray(residuals)
-    recentring = recentre(exact, split_into_parts(origin, points.dtype))._replace(rounded=points)
+    exact = TwoFloats.of(points).plus(TwoFloats.of(residuals)).array()
+    parts = split_into_parts(TwoFloats.of(origin), points.dtype)
+    recentring = recentre(exact, parts)._replace(rounded=points)
     return fields | {"recentring": tuple(recentring), "schema": None}
 
 
@@ -42,7 +44,7 @@ def _tabular_from_1(fields: Fields) -> Fields:
     scale = np.asarray(fields["scale"])
     knots = np.asarray(fields["knots"])
     columns = Columns(
-        centre=split_into_parts(centre, centre.dtype),
+        centre=split_into_parts(TwoFloats.of(centre), centre.dtype),
         inverse_spread=fields["inverse_spread"],
         bounds=knots[[0, -1]],
         knots=knots,
@@ -71,10 +73,16 @@ def _estimator_from_2(fields: Fields) -> Fields:
     return fields | {"classes": classes, "num_columns": num_features(fields["classifier"].samples)}
 
 
+def _estimator_from_3(fields: Fields) -> Fields:
+    """In version 3, it did not keep the factors of its `class_weight`."""
+    return fields | {"class_weights": None}
+
+
 # Each step takes the fields of a class from that version to the next.
 _STEPS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (1, "Samples"): _samples_from_1,
     (1, "Tabular"): _tabular_from_1,
     (2, "Samples"): _samples_from_2,
     (2, "OptimisticClassifier"): _estimator_from_2,
+    (3, "OptimisticClassifier"): _estimator_from_3,
 }

@@ -5,6 +5,7 @@ changes to the code. A change to what is written needs a new version and a migra
 """
 
 import dataclasses
+import enum
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
@@ -40,6 +41,8 @@ class Writer:
         # Types are matched exactly, since a subclass would not come back as itself.
         if value is None or (isinstance(value, Scalar) and type(value) in _SCALAR_TYPES):
             return value
+        if isinstance(value, enum.Enum) and isinstance(value, str):  # A label equals its text.
+            return str.__str__(value)
         if isinstance(value, Saveable) and value.__saved_as__ is not None:
             return self.encode_object(value.__saved_as__, value.__saved_fields__(), path)
         if type(value) is list or type(value) is tuple:

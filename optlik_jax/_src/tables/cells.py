@@ -10,11 +10,10 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from jaxtyping import Shaped
 
+from optlik_jax._src.core import checks, exact
 from optlik_jax._src.tables import cell_text
 from optlik_jax._src.tables.cell_text import Cell, NumericKind, Temporal
 
-# Above this, float64 skips whole numbers.
-LARGEST_WHOLE_FLOAT64 = 2**53
 # Known by name, so that pandas need not be imported.
 _MISSING_TYPES = ("NAType", "NaTType")
 _TYPES_READ_AS_TEXT = ("Interval", "UUID")
@@ -26,7 +25,8 @@ class Cells(NamedTuple):
     Attributes:
         name: its name, or None in an array.
         kind: what it holds.
-        values: for a `NumericKind`, numbers with NaN where one is missing. Otherwise `Cell`s.
+        values: for a `NumericKind`, numbers with NaN where one is missing, which are objects if
+            float64 would round some. Otherwise `Cell`s.
     """
 
     name: str | None
@@ -42,7 +42,10 @@ def from_series(name: str, series: nw.Series, where: str) -> Cells:
     if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
     if dtype in (nw.Datetime, nw.Duration) or dtype.is_integer() or dtype.is_float():
-        return from_array(name, series.to_numpy(), where)
+        array = series.to_numpy()
+        # Integers with missing values come as floats.
+        if not (dtype.is_integer() and array.dtype.kind == "f" and exact.has_large_numbers(array)):
+            return from_array(name, array, where)
 
     values = np.fromiter(series.to_list(), object, len(series))
     if dtype in (nw.Categorical, nw.Enum):
@@ -74,6 +77,7 @@ def from_array(name: str | None, values: Shaped[np.ndarray, " rows"], where: str
 
 def as_vector(values: object, name: str) -> Shaped[np.ndarray, " rows"]:
     """Converts a series, a list or one column. Among objects, missing values become None."""
+    values = checks.from_torch(values)
     vector = np.asarray(values)
     if vector.dtype.kind in "US" and not isinstance(values, np.ndarray):
         vector = np.array(values, object)  # NumPy would have turned NaN into a word.
@@ -86,8 +90,7 @@ def as_vector(values: object, name: str) -> Shaped[np.ndarray, " rows"]:
 def to_numbers(values: Iterable[float | None]) -> Shaped[np.ndarray, " rows"]:
     """Converts Python numbers to an array that loses none of their digits. None becomes NaN."""
     values = [np.nan if value is None else value for value in values]
-    has_large = any(isinstance(v, int) and abs(v) > LARGEST_WHOLE_FLOAT64 for v in values)
-    return np.array(values, np.longdouble if has_large else np.float64)
+    return exact.with_large_integers(np.array(values, float), values)
 
 
 def is_missing(value: object) -> bool:

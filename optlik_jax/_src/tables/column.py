@@ -15,6 +15,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from optlik_jax._src.core import exact
 from optlik_jax._src.core.codes import UNSEEN_CODE
 from optlik_jax._src.tables import cell_text
 from optlik_jax._src.tables.cell_text import Cell, NumericKind
@@ -88,18 +89,22 @@ class Column:
             self._warn_if_mostly_unseen(cells.values, codes, where)
             return codes
         if cells.kind in ("text", "category"):
-            return self._parse_text(cells.values, self.kind, where) - self.offset
+            return self._from_offset(self._parse_text(cells.values, self.kind, where))
 
-        if self.unit == "%" and not maybe_encoded and _look_like_fractions(cells.values):
+        floats = exact.as_plain_floats(cells.values)
+        if self.unit == "%" and not maybe_encoded and _look_like_fractions(floats):
             warnings.warn(
                 f"{where} held percentages in training, so 0.5 is read as 0.5%.", stacklevel=2
             )
         if cells.kind == self.kind:
-            # Subtracting even 0.0 would round large integers.
-            return cells.values - self.offset if self.offset else cells.values
-        if cells.kind == "number" and (maybe_encoded or np.isnan(cells.values).all()):
+            return self._from_offset(cells.values)
+        if cells.kind == "number" and (maybe_encoded or np.isnan(floats).all()):
             return cells.values
         raise ValueError(f"{where} held {self.kind}s in training, but now holds {cells.kind}s.")
+
+    def _from_offset(self, values: Shaped[np.ndarray, " rows"]) -> Shaped[np.ndarray, " rows"]:
+        # Subtracting even 0.0 would round large integers.
+        return values - self.offset if self.offset else values
 
     def _parse_text(
         self, values: Shaped[np.ndarray, " rows"], kind: NumericKind, where: str

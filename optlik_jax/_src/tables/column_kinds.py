@@ -14,6 +14,7 @@ from optlik_jax._src.tables import cell_text
 from optlik_jax._src.tables.cell_text import Cell, NumericKind
 from optlik_jax._src.tables.cells import Cells
 from optlik_jax._src.tables.column import Column
+from optlik_jax._src.tables.misreading import VECTORS_AS_TEXT, are_vectors_as_text
 from optlik_jax._src.tables.spelling import warn_of_near_duplicates
 
 # Text is taken for ids when more than this share of its cells is distinct, and more than this many.
@@ -24,6 +25,11 @@ _MAX_MIXED_UNITS = 4
 _MIN_QUANTITIES = 10
 # With more distinct numbers than this, and twice as many as words, the words are likely mistakes.
 _MIN_NUMBERS_BESIDE_WORDS = 10
+
+# Letters that touch their number make a name, unless they are one of these units. "g" is not among
+# them, since "4g" is as often a network.
+_NUMBERED_NAME = re.compile(r"\d+(\.\d+)?(?P<letters>[A-Za-z]+)")
+_COMMON_UNIT = re.compile(r"mg|[kK][gG]|lbs?|oz|[mck]?m|in|ft|mi|m?[lL]|m?s|min|hr?|[kKMGT]B")
 
 
 class _Ambiguity(NamedTuple):
@@ -66,6 +72,10 @@ def infer_column(cells: Cells, where: str, is_categorical: bool) -> Column:
         if None not in numbers.values():
             values = np.array([numbers.get(value, np.nan) for value in cells.values], float)
             return _numeric(cells.name, kind, values)
+    if _are_numbered_names(distinct):
+        return _category(cells, where)
+    if are_vectors_as_text(distinct):
+        return _vectors_as_text(cells, distinct, where)
     if (unit := _common_unit(distinct, where)) is not None:
         return Column(cells.name, unit=unit)
     return _words(cells, distinct, where)
@@ -84,6 +94,29 @@ def _category(cells: Cells, where: str) -> Column:
     words = [level for level in column.levels if isinstance(level, str) and len(level) > 1]
     warn_of_near_duplicates(words, where)
     return column
+
+
+def _are_numbered_names(distinct: set[Cell]) -> bool:
+    """Returns whether the cells are a few names such as "3G", "4WD" or "720p", and no amounts."""
+    if len(distinct) > _MIN_QUANTITIES:
+        return False
+    texts = [str(value) for value in distinct if cell_text.parse(value, "number") is None]
+    matches = [_NUMBERED_NAME.fullmatch(text) for text in texts]
+    return all(match and not _COMMON_UNIT.fullmatch(match["letters"]) for match in matches)
+
+
+def _vectors_as_text(cells: Cells, distinct: set[Cell], where: str) -> Column:
+    """Leaves the column out, unless its cells repeat, as intervals such as "[0, 5]" do."""
+    if not _is_nearly_all_distinct(cells, distinct):
+        if any(len(str(value).replace(",", " ").split()) > 2 for value in distinct):
+            warnings.warn(f"{where} is taken as categories, but {VECTORS_AS_TEXT}", stacklevel=2)
+        return _category(cells, where)
+    warnings.warn(f"{where} is left out, since it {VECTORS_AS_TEXT}", stacklevel=2)
+    return Column(cells.name, "unused")
+
+
+def _is_nearly_all_distinct(cells: Cells, distinct: set[Cell]) -> bool:
+    return len(distinct) > _ID_SHARE * sum(value is not None for value in cells.values)
 
 
 def _common_unit(distinct: set[Cell], where: str) -> str | None:
@@ -124,8 +157,7 @@ def _words(cells: Cells, distinct: set[Cell], where: str) -> Column:
     hint = ""
     if len(distinct) - len(words) > max(2 * len(words), _MIN_NUMBERS_BESIDE_WORDS):
         hint = f" Its cells are numbers, but for {words[:3]}: replace those, or leave them empty."
-    num_present = sum(value is not None for value in cells.values)
-    if len(distinct) > max(_ID_SHARE * num_present, _MIN_IDS):
+    if len(distinct) > _MIN_IDS and _is_nearly_all_distinct(cells, distinct):
         message = f"{where} is left out, since its text is nearly all distinct, as ids are."
         warnings.warn(message + hint, stacklevel=2)
         return Column(cells.name, "unused")

@@ -8,10 +8,10 @@ from typing import TypeGuard, cast
 import narwhals.stable.v2 as nw
 import numpy as np
 from jax import Array
-from jaxtyping import Num
+from jaxtyping import Num, Shaped
 from narwhals.stable.v2.typing import IntoDataFrame
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.core import checks, exact
 from optlik_jax._src.core.types import AnyArray, SparseMatrix
 from optlik_jax._src.tables import cells
 from optlik_jax._src.tables.cells import Cells
@@ -49,7 +49,7 @@ def holds_objects(x: object) -> bool:
 
 
 def densified(x: object, name: str) -> object:
-    """Turns a sparse matrix or a series of vectors into an array, and leaves anything else."""
+    """Turns a sparse matrix, a tensor or a series of vectors into an array, and leaves the rest."""
     if isinstance(x, np.ndarray | Array):
         holds_vectors = x.dtype == object and x.ndim == 1 and _are_vectors(np.asarray(x))
         return _stack_vectors(np.asarray(x), name) if holds_vectors else x
@@ -57,7 +57,7 @@ def densified(x: object, name: str) -> object:
         series = nw.from_native(x, series_only=True)
         return _stack_vectors(series.to_numpy(), name) if _holds_vectors(series) else x
     if not is_sparse(x):
-        return x
+        return checks.from_torch(x)
     if math.prod(x.shape) > MAX_DENSE_CELLS:
         raise ValueError(
             f"{name} is a sparse matrix of shape {x.shape}, too large to hold dense: the limit is "
@@ -68,11 +68,19 @@ def densified(x: object, name: str) -> object:
 
 
 def as_numeric_rows(x: object, name: str) -> AnyArray:
-    """Converts rows that hold only numbers. A frame's vectors give a column for each entry."""
+    """Converts rows that hold only numbers, and rounds none, so the result may hold objects.
+
+    A frame's vectors give a column for each entry.
+    """
     x = densified(x, name)
     if is_frame(x) and any(map(_holds_vectors, _series_of(x))):
-        x = np.stack([column.values for column in columns_of(x, name)], 1)
-    return checks.as_numbers(x, name)
+        x = _stack_columns(x, name)
+    numbers = checks.as_numbers(x, name)
+    if numbers is x or not isinstance(numbers, np.ndarray) or numbers.dtype != np.float64:
+        return numbers
+    if is_frame(x) and exact.has_large_numbers(numbers):
+        x = _stack_columns(x, name)
+    return exact.with_large_integers(numbers, x)
 
 
 def as_object_array(x: object) -> np.ndarray:
@@ -124,6 +132,11 @@ def _columns_of_frame(frame: IntoDataFrame, name: str) -> list[Cells]:
     return columns
 
 
+def _stack_columns(frame: IntoDataFrame, name: str) -> Shaped[np.ndarray, "rows columns"]:
+    columns = [column.values for column in _columns_of_frame(frame, name)]
+    return np.stack(columns, 1, dtype=exact.common_dtype(columns))
+
+
 def _series_of(frame: IntoDataFrame) -> list[nw.Series]:
     columns = nw.from_native(frame, eager_only=True).iter_columns()
     return cast(list[nw.Series], list(columns))
@@ -145,7 +158,7 @@ def _stack_vectors(values: np.ndarray, where: str) -> Num[np.ndarray, "rows leng
     """Joins cells that are vectors of one length. Some libraries have joined them already."""
     if values.ndim == 1:
         _require_equal_lengths(values, where)
-        values = np.array(list(values)) if len(values) else np.zeros((0, 0))
+        values = np.array(checks.from_torch(list(values))) if len(values) else np.zeros((0, 0))
     if values.ndim != 2 or values.dtype.kind in "US":
         raise TypeError(f"{where} holds nested cells or lists of text. Give vectors of numbers.")
     vectors = np.asarray(checks.as_numbers(values, where))

@@ -1,99 +1,56 @@
-"""The user's own labels, and the class number that each stands for."""
+"""Reads the user's labels, so that two that differ never become one."""
 
-import dataclasses
-from typing import Self
+import datetime
+import numbers
 
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Shaped
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.saveable import Fields, Saveable
+from optlik_jax._src.core import checks, exact
 from optlik_jax._src.core.types import Labels
-from optlik_jax._src.tables import cells
-from optlik_jax._src.tables.spelling import quoted, warn_of_near_duplicates
-
-# A message lists at most this many of a model's classes.
-_LISTED_CLASSES = 10
-
-
-@dataclasses.dataclass(frozen=True)
-class Classes(Saveable, saved_as="Classes"):
-    """The label of each class, in a form that a pytree's structure and a file's header can hold.
-
-    Attributes:
-        values: the labels as Python's own values. Dates are integers, and bytes are Latin-1 text.
-        dtype: the NumPy dtype that they came in.
-    """
-
-    values: tuple[str | int | float, ...]
-    dtype: str
-
-    @classmethod
-    def of(cls, labels: Shaped[np.ndarray, " classes"]) -> Self:
-        """Records an array of distinct labels."""
-        values = (labels.view(np.int64) if labels.dtype.kind in "Mm" else labels).tolist()
-        if labels.dtype.kind == "S":
-            values = [value.decode("latin-1") for value in values]
-        # An array of objects may hold NumPy's scalars.
-        values = [value.item() if isinstance(value, np.generic) else value for value in values]
-        return cls(tuple(values), labels.dtype.str)
-
-    def array(self) -> Shaped[np.ndarray, " classes"]:
-        """Returns the labels as they came."""
-        dtype = np.dtype(self.dtype)
-        if dtype.kind == "S":
-            return np.array([str(value).encode("latin-1") for value in self.values], "S")
-        # A file's string width is not trusted, since it decides how much is allocated.
-        return np.array(self.values, dtype.kind if dtype.kind in "UV" else dtype)
-
-    def numbers_of(self, y: Labels, name: str) -> Int[np.ndarray, " rows"]:
-        """Returns the class number of each label."""
-        number_of = {label: number for number, label in enumerate(self.array())}
-        distinct, inverse = np.unique(read(y, name), return_inverse=True)
-        for label in distinct:
-            if label not in number_of:
-                more = " and more" if len(number_of) > _LISTED_CLASSES else ""
-                raise ValueError(
-                    f"{name} holds the label {quoted(label)}, which is not among the model's "
-                    f"classes, {self.array()[:_LISTED_CLASSES].tolist()}{more}."
-                )
-        return np.array([number_of[label] for label in distinct], np.int32)[inverse]
-
-    def extended(self, y: Labels, name: str) -> Self:
-        """Appends the new ones among these labels, in sorted order."""
-        old = self.array()
-        distinct = np.unique(read(y, name))
-        if _family(old) != _family(distinct):
-            raise TypeError(
-                f"{name} holds {quoted(distinct[0])}, but the model's labels are like "
-                f"{quoted(old[0])}."
-            )
-        known = set(old)
-        new = distinct[[label not in known for label in distinct]]
-        if not len(new):
-            return self
-        joined = np.concatenate([old, new])
-        warn_of_near_duplicates(joined, name)
-        return self.of(joined)
-
-    @classmethod
-    def __from_file__(cls, fields: Fields) -> Self:
-        classes = cls(tuple(fields["values"]), fields["dtype"])
-        if classes.array().shape != (len(set(classes.values)),):
-            raise ValueError("The labels are not distinct values.")
-        return classes
+from optlik_jax._src.tables import cells, date_labels, frames
 
 
 def read(y: Labels, name: str) -> Shaped[np.ndarray, " rows"]:
     """Converts labels, which must be of one kind, with none missing."""
-    require_complete(y, name)
-    labels = np.asarray(y).ravel()
+    labels = as_array(y, name)
+    require_complete(labels if hasattr(y, "shape") else y, name)
+    labels = labels.ravel()
     if labels.dtype.kind in "OT":
         labels = _from_objects(labels.astype(object), name)
     if labels.dtype.kind in "fc":
         is_whole = np.isfinite(labels) & (labels == np.round(labels))
         checks.require(is_whole, labels, name, "class labels: text or whole numbers")
     return labels
+
+
+def as_array(y: Labels, name: str) -> Shaped[np.ndarray, "..."]:
+    """Is `np.asarray` without its losses, and refuses several labels for a row."""
+    if isinstance(y, np.ma.MaskedArray) and np.ma.is_masked(y):
+        y = y.tolist()  # A masked entry becomes None.
+    y = checks.from_torch(y)
+    if frames.is_sparse(y):
+        raise _several_labels(name, f"is a sparse matrix of shape {y.shape}")
+    is_list = isinstance(y, list | tuple)
+    labels = np.array(y, object) if is_list else np.asarray(y)
+    require_one_column(labels.shape, name)
+    if labels.dtype != object:
+        return labels
+
+    for row, label in enumerate(labels.flat):
+        if isinstance(label, list | tuple | set | frozenset) or getattr(label, "shape", ()) != ():
+            raise _several_labels(name, f"holds {label!r} in row {row}")
+    if not is_list:
+        return labels
+    # NumPy would take the first letters of "Colour.RED" for a member of a `(str, Enum)`.
+    values = [str.__str__(label) if isinstance(label, str) else label for label in labels.flat]
+    return _without_rounding(values).reshape(labels.shape)
+
+
+def require_one_column(shape: tuple[int, ...], name: str) -> None:
+    """Raises an error for a matrix of labels."""
+    if len(shape) == 2 and shape[1] > 1:
+        raise _several_labels(name, f"has shape {shape}")
 
 
 def require_complete(values: Labels, name: str) -> None:
@@ -118,30 +75,78 @@ def are_class_numbers(labels: Shaped[np.ndarray, " rows"]) -> bool:
     return bool(((labels >= 0) & (labels < float(checks.MAX_CLASSES))).all())
 
 
-def number_classes(
-    labels: Shaped[np.ndarray, " rows"], name: str
-) -> tuple[Int[np.ndarray, " rows"], Classes]:
-    """Numbers the distinct labels in sorted order, and returns each row's number."""
-    distinct, numbers = np.unique(labels, return_inverse=True)
-    warn_of_near_duplicates(distinct, name)
-    return numbers, Classes.of(distinct)
+def concatenate(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
+    """Joins labels in a dtype that changes none of them, or returns None if their kinds differ."""
+    if _kind_of_array(first) != _kind_of_array(second):
+        first = date_labels.as_datetime64(first)
+        second = date_labels.as_datetime64(second)
+    if _kind_of_array(first) != _kind_of_array(second):
+        return None
+    joined = np.concatenate([first, second])
+    # NumPy takes floats for int64 beside uint64, and for either beside a float.
+    has_integers = first.dtype.kind in "iu" or second.dtype.kind in "iu"
+    if has_integers and joined.dtype.kind == "f":
+        return _integers(first.tolist() + second.tolist())
+    return joined
+
+
+def _several_labels(name: str, evidence: str) -> ValueError:
+    return ValueError(
+        f"{name} {evidence}, so it gives several labels for a row. The posterior is over one "
+        "label, so give one for each row. For a one-hot matrix that is its argmax(1). If a row "
+        "can have several, fit a yes-or-no model for each label."
+    )
 
 
 def _from_objects(labels: np.ndarray, name: str) -> np.ndarray:
-    """Leaves text as it is, and gives other labels the dtype that suits them."""
-    is_text = [isinstance(label, str) for label in labels]
-    if any(is_text):
-        if not all(is_text):
-            raise TypeError(f"{name} mixes text with other labels. Make them all of one kind.")
+    """Leaves text and dates as they are, and gives other labels the dtype that suits them."""
+    kinds = sorted({_kind_of(label) for label in labels})
+    if len(kinds) > 1:
+        raise TypeError(f"{name} mixes {' with '.join(kinds)} labels. Make them all of one kind.")
+    if kinds == ["period"] and len({label.freqstr for label in labels}) > 1:
+        raise TypeError(f"{name} mixes periods of different frequencies. Convert them to one.")
+    if kinds == ["text"] or set(kinds) & set(date_labels.KINDS):
         return labels
-    labels = np.array(labels.tolist())
-    if labels.dtype == object:
-        raise TypeError(f"{name} holds a {type(labels[0]).__name__}. Use text or whole numbers.")
+    if kinds == ["duration"]:
+        return labels.astype("m8[us]")
+
+    labels = _without_rounding(labels.tolist())
+    if labels.dtype == object and not isinstance(labels[0], int):
+        raise TypeError(
+            f"{name} holds a {type(labels[0]).__name__}. Use text, whole numbers or dates."
+        )
     return labels
 
 
-def _family(labels: np.ndarray) -> str:
-    """Returns a name that is the same for dtypes whose labels can be compared."""
-    if labels.dtype.kind in "biuf":
+def _without_rounding(values: list) -> np.ndarray:
+    """Is `np.array`, which would take floats for large integers that fit no one integer dtype."""
+    labels = np.array(values)
+    if labels.dtype.kind != "f" or not exact.has_large_numbers(labels):
+        return labels
+    has_integers = any(isinstance(value, numbers.Integral) for value in values)
+    are_whole = np.isfinite(labels).all() and (labels == np.round(labels)).all()
+    return _integers(values) if has_integers and are_whole else labels
+
+
+def _integers(values: list) -> np.ndarray:
+    """Converts whole numbers to the first of int64, uint64 and objects that holds them all."""
+    integers = [int(value) for value in values]
+    for limits in np.iinfo(np.int64), np.iinfo(np.uint64):
+        if limits.min <= min(integers) and max(integers) <= limits.max:
+            return np.array(integers, limits.dtype)
+    return np.array(integers, object)
+
+
+def _kind_of_array(labels: np.ndarray) -> str | None:
+    return _kind_of(labels[0]) if len(labels) else None
+
+
+def _kind_of(label: object) -> str:
+    """Returns a name that is the same for labels that can be compared."""
+    if isinstance(label, str):
+        return "text"
+    if isinstance(label, datetime.timedelta | np.timedelta64):
+        return "duration"
+    if isinstance(label, numbers.Number | np.bool_):
         return "number"
-    return "text" if labels.dtype.kind in "UO" else labels.dtype.kind
+    return date_labels.kind_of(label) or type(label).__name__.removesuffix("_")

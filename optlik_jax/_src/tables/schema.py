@@ -8,15 +8,15 @@ from typing import Self, get_args
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.core import checks, exact
 from optlik_jax._src.core.codes import MISSING_CODE, UNSEEN_CODE
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.saveable import Fields, Saveable
 from optlik_jax._src.core.types import AnyArray, Rows, array_module
 from optlik_jax._src.tables import frames
-from optlik_jax._src.tables.cells import LARGEST_WHOLE_FLOAT64, Cells
+from optlik_jax._src.tables.cells import Cells
 from optlik_jax._src.tables.column import Column, ColumnKind
 
 # A message lists at most this many columns.
@@ -35,9 +35,11 @@ class Schema(Saveable, saved_as="Schema"):
         if frames.is_frame(table):
             return self._encode_table(table, name, maybe_encoded=False)
         if frames.holds_objects(table):
-            return self._encode_array(self._as_object_array(table), name, maybe_encoded=False)
+            # Where it has large whole numbers, the result of `encode` holds objects too.
+            is_numeric = isinstance(table, np.ndarray) and all(map(_is_number, table.flat))
+            return self._encode_array(self._as_object_array(table), name, maybe_encoded=is_numeric)
 
-        numbers = checks.as_numbers(table, name)
+        numbers = frames.as_numeric_rows(table, name)
         # A JAX array may be traced, so it has to hold codes already.
         if isinstance(numbers, Array) or self._is_all_numeric:
             return numbers
@@ -51,17 +53,21 @@ class Schema(Saveable, saved_as="Schema"):
             column.encode(cells, f"column {column.name or position!r} of {name}", maybe_encoded)
             for position, (column, cells) in enumerate(zip(self.columns, table, strict=True))
         ]
-        narrowest = np.longdouble if any(map(_has_large_integers, parts)) else np.float32
-        return np.stack(parts, 1, dtype=np.result_type(narrowest, *parts))
+        return np.stack(parts, 1, dtype=exact.common_dtype(parts))
 
     @with_standard_promotion
     def filled(self, x: Shaped[AnyArray, "*batch columns"]) -> Shaped[AnyArray, "*batch columns"]:
         """Replaces missing values by the numbers that stand for them, if the model has such."""
-        if self._fills is None or not jnp.issubdtype(x.dtype, jnp.floating):
+        may_have_nan = x.dtype == object or jnp.issubdtype(x.dtype, jnp.floating)
+        if self._fills is None or not may_have_nan:
             return x
-        xp = array_module(x)
         fills = self._fills.astype(np.promote_types(x.dtype, np.float32))
-        return xp.where(xp.isnan(x), fills, x).reshape(x.shape)  # A scalar stays a scalar.
+        return array_module(x).where(x != x, fills, x).reshape(x.shape)  # A scalar stays a scalar.
+
+    @functools.cached_property
+    def is_used(self) -> Bool[np.ndarray, " columns"]:
+        """Whether each column's cells are read at all."""
+        return np.array([column.kind != "unused" for column in self.columns])
 
     def with_levels_of(self, x: Rows, name: str) -> Self:
         """Adds codes for these rows' new levels, so that they differ from each other."""
@@ -178,7 +184,5 @@ class Schema(Saveable, saved_as="Schema"):
         return schema
 
 
-def _has_large_integers(values: Shaped[np.ndarray, " rows"]) -> bool:
-    if values.dtype.kind not in "iu":
-        return False
-    return bool(np.abs(values.astype(float)).max(initial=0) > LARGEST_WHOLE_FLOAT64)
+def _is_number(cell: object) -> bool:
+    return type(cell) in (int, float)

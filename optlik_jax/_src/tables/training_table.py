@@ -15,12 +15,11 @@ from optlik_jax._src.tables import frames
 from optlik_jax._src.tables.cells import Cells
 from optlik_jax._src.tables.column import Column
 from optlik_jax._src.tables.column_kinds import infer_column
+from optlik_jax._src.tables.misreading import CHECK_SEPARATOR, hint_on_vectors
 from optlik_jax._src.tables.schema import Schema
 
 # Some columns: a name or a position, several of those, or one boolean for each column.
 ColumnChoice: TypeAlias = str | int | np.integer | Iterable[str | int | np.integer | np.bool_]
-
-_CHECK_SEPARATOR = "If it comes from a file, check the separator that it was read with."
 
 
 def read(x: Rows, categorical: ColumnChoice | None) -> tuple[np.ndarray, Schema | None]:
@@ -31,7 +30,7 @@ def read(x: Rows, categorical: ColumnChoice | None) -> tuple[np.ndarray, Schema 
     if not frames.is_frame(table):
         has_objects = frames.holds_objects(table)
         if categorical is None and not has_objects:
-            return np.asarray(checks.as_numbers(table, "x")), None
+            return np.asarray(frames.as_numeric_rows(table, "x")), None
         array = frames.as_object_array(table) if has_objects else np.asarray(table)
         is_vector = array.ndim == 1
         table = array[:, None] if is_vector else array
@@ -39,7 +38,7 @@ def read(x: Rows, categorical: ColumnChoice | None) -> tuple[np.ndarray, Schema 
     columns = frames.columns_of(table, "x")
     if not columns:
         shape = getattr(table, "shape", None)
-        raise ValueError(f"x has shape {shape}: there are no features. {_CHECK_SEPARATOR}")
+        raise ValueError(f"x has shape {shape}: there are no features. {CHECK_SEPARATOR}")
     schema = _infer_schema(columns, _positions(categorical, columns))
     values = schema.encode_columns(columns, "x", maybe_encoded=False)
     return values[:, 0] if is_vector else values, schema
@@ -95,7 +94,8 @@ def _infer_schema(table: list[Cells], categorical: set[int]) -> Schema:
     ]
     if all(column.kind == "unused" for column in columns):
         names = [cells.name for cells in table]
-        raise ValueError(f"x has no usable column among {names}. {_CHECK_SEPARATOR}")
+        hint = hint_on_vectors(table) or CHECK_SEPARATOR
+        raise ValueError(f"x has no usable column among {names}. {hint}")
     return Schema(tuple(columns))
 
 

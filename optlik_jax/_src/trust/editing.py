@@ -1,9 +1,11 @@
 """Adds and removes a classifier's rows, with no refit."""
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.blocks import arrange_by_class
+from optlik_jax._src.core.exact import as_plain_floats, common_dtype
 from optlik_jax._src.core.numerics import safe_divisor
 from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.pytree import replace
@@ -13,13 +15,14 @@ from optlik_jax._src.data.resizing import take_rows
 from optlik_jax._src.data.samples import (
     Samples,
     build_samples,
+    class_labels,
     class_weights,
     exact_points,
     require_unsharded,
 )
 from optlik_jax._src.data.validation import checked_labels, checked_weights
 from optlik_jax._src.inference.classifier import Classifier
-from optlik_jax._src.inference.models import EditableT, labelled_classifier, same_kind_as
+from optlik_jax._src.inference.models import EditableT, Estimator, labelled_classifier, same_kind_as
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import (
     has_radius_per_class,
@@ -28,7 +31,8 @@ from optlik_jax._src.methods.parameters import (
     with_radius,
 )
 from optlik_jax._src.runtime.inputs import encode_queries
-from optlik_jax._src.tables.labels import require_complete
+from optlik_jax._src.tables import labels as labelling
+from optlik_jax._src.tables.misreading import with_hints
 
 
 def add_samples(
@@ -42,8 +46,10 @@ def add_samples(
     Args:
         clf: a classifier or a fitted estimator, which is not changed. The result is of its kind.
         x: new rows, or one row, in any form that it takes. A category may bring new levels.
-        y: their labels. New ones make new classes, whose columns follow the old ones.
-        weights: on the scale of the old ones. The default is 1 for each row.
+        y: their labels. New ones make new classes. A classifier's new columns follow the old
+            ones, and an estimator's columns stay sorted.
+        weights: on the scale of those that the model was given. The default is 1 for each row. An
+            estimator applies its `class_weight` to them.
 
     Example:
         >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0], [0, 0, 1]))
@@ -57,23 +63,30 @@ def add_samples(
 
     samples = old.samples
     if samples.schema is not None:
-        samples = replace(samples, schema=samples.schema.with_levels_of(x, "x"))
+        with with_hints(x):
+            samples = replace(samples, schema=samples.schema.with_levels_of(x, "x"))
     rows = _read_new_rows(old.method, samples, x)
-    if np.asarray(y).ndim == 0:
-        y = [y]
-    if len(rows) == np.asarray(y).size == 0:
+    y = [y] if labelling.as_array(y, "y").ndim == 0 else y
+    if len(rows) == labelling.as_array(y, "y").size == 0:
         return clf
 
-    require_complete(y, "y")
+    labelling.require_complete(y, "y")
     if samples.classes is not None:
         classes = samples.classes.extended(y, "y")
-        samples = replace(samples, classes=classes)
-        y = classes.numbers_of(y, "y")
+        # Beside other numbers, a classifier's False and True are the class numbers 0 and 1.
+        become_numbers = samples.classes.are_booleans and not classes.are_booleans
+        if become_numbers and not isinstance(clf, Estimator):
+            samples = replace(samples, classes=None)
+        else:
+            samples = replace(samples, classes=classes)
+            y = classes.numbers_of(y, "y")
     labels, num_classes = checked_labels(y, len(rows), None)
     num_classes = max(num_classes, samples.num_classes)
     weights = np.ones(len(rows)) if weights is None else checks.as_numbers(weights, "weights")
     weights = np.atleast_1d(np.asarray(weights))
     checked_weights(weights, len(rows), samples.points.dtype)
+    if isinstance(clf, Estimator):
+        weights = weights * clf.__class_weights__(class_labels(samples))[labels]
 
     samples = _append(samples, rows, np.asarray(labels), weights, num_classes)
     added = np.bincount(labels, weights, num_classes)
@@ -115,6 +128,26 @@ def remove_samples(model: EditableT, rows: ArrayLike) -> EditableT:
     return same_kind_as(model, _rebuilt(old, old.method, samples, prior))
 
 
+def with_classes_in_order(clf: Classifier, order: Int[np.ndarray, " classes"]) -> Classifier:
+    """Renumbers a classifier's classes, so that class `order[c]` becomes class `c`."""
+    labels = np.argsort(order).astype(np.int32)[np.asarray(clf.samples.labels)]
+    blocks = arrange_by_class(labels, len(order))
+    samples = replace(clf.samples, labels=checks.to_device(labels), blocks=blocks)
+    method = clf.method
+    if has_radius_per_class(method):
+        method = with_radius(method, checks.to_device(np.asarray(radius_of(method))[order]))
+    return _rebuilt(clf, method, samples, np.asarray(clf.prior)[order])
+
+
+def with_classes_scaled(clf: Classifier, factors: Float[np.ndarray, " classes"]) -> Classifier:
+    """Multiplies the weights and the prior of each class by a factor."""
+    weights = np.asarray(clf.samples.weights) * factors[np.asarray(clf.samples.labels)]
+    weights = checks.to_device(weights.astype(clf.samples.weights.dtype))
+    prior = np.asarray(clf.prior) * factors
+    prior = (prior / prior.sum()).astype(clf.prior.dtype)
+    return _rebuilt(clf, clf.method, replace(clf.samples, weights=weights), prior)
+
+
 def _rebuilt(old: Classifier, method: Method, samples: Samples, prior: np.ndarray) -> Classifier:
     """Builds the edited classifier where the old one lies, on a device or on a mesh."""
     clf = replace(Classifier(method, samples, prior, old.temperature), mesh_layout=old.mesh_layout)
@@ -128,7 +161,7 @@ def _read_new_rows(
     if rows.ndim > samples.points.ndim:
         raise ValueError(f"x must be one row or a table of rows, got shape {rows.shape}.")
     rows = rows.reshape(-1, *samples.points.shape[1:])
-    is_usable = checks.usable_rows(rows, takes_missing(method))
+    is_usable = checks.usable_rows(as_plain_floats(rows), takes_missing(method))
     if not is_usable.all():
         raise ValueError(
             f"Row {is_usable.argmin()} of x holds infinity, or a missing value that this "
@@ -142,9 +175,9 @@ def _append(
 ) -> Samples:
     """Builds the samples again from their exact points, since new rows may bring a large offset."""
     dtype = samples.points.dtype
-    exact_dtype = np.float64 if dtype == np.float64 else None
+    points = [exact_points(samples), rows]
     grown = build_samples(
-        np.concatenate([exact_points(samples), rows], dtype=exact_dtype),
+        np.concatenate(points, dtype=common_dtype(points)),
         np.concatenate([np.asarray(samples.labels), labels]),
         np.concatenate([samples.weights, weights], dtype=np.float64),
         num_classes,

@@ -11,11 +11,10 @@ from optlik_jax._src.core import checks
 from optlik_jax._src.core.types import Rows
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.data.samples import require_unsharded
-from optlik_jax._src.inference.classifier import for_compiled_calls
+from optlik_jax._src.inference.classifier import answer
 from optlik_jax._src.inference.likelihood import as_mass_mover
 from optlik_jax._src.inference.models import AnyModel, classifier_in
 from optlik_jax._src.methods.base import Batch, Method
-from optlik_jax._src.runtime.calls import over_queries
 from optlik_jax._src.runtime.inputs import read_queries
 from optlik_jax._src.runtime.model import Model, QueryFunction, call_method, on_usable_rows
 
@@ -58,8 +57,7 @@ def support(clf: AnyModel, x: Rows, k: int = 5) -> Support:
     clf = classifier_in(clf)
     require_unsharded(clf.samples)
     function = _support_function(checks.as_count(k, "k"))
-    rows = read_queries(clf.method, clf.samples, x)
-    return over_queries(function, for_compiled_calls(clf), rows)
+    return answer(function, clf, read_queries(clf.method, clf.samples, x))
 
 
 @functools.lru_cache(maxsize=32)

@@ -22,11 +22,18 @@ from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_field
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, Rows, array_module
 from optlik_jax._src.data.samples import class_numbers
-from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, require_posteriors
+from optlik_jax._src.inference.classifier import (
+    Classifier,
+    PreparedClassifier,
+    answer,
+    logits_of,
+    require_posteriors,
+)
 from optlik_jax._src.inference.models import AnyModel, check_classifier, labelled_classifier
 from optlik_jax._src.methods.parameters import metric_of
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.tabular import RangeScaled, columns_of
+from optlik_jax._src.runtime.inputs import read_queries
 
 # At this radius only the nearest sample moves, so the likelihood is the radius over its distance.
 _VANISHING_RADIUS = np.float32(1e-20)
@@ -148,7 +155,8 @@ def conformal(clf: AnyModel, x: Rows, y: Labels, per_class: bool = False) -> Con
             "An argument is traced. Call conformal outside jit, and its methods inside."
         )
 
-    logits = np.asarray(clf.logits(x))
+    rows = read_queries(clf.method, clf.samples, x)
+    logits = np.asarray(answer(logits_of, clf, rows))
     if logits.ndim != 2 or not len(logits):
         raise ValueError(
             f"x must be a table with at least one row, got shape {np.asarray(x).shape}."
@@ -158,7 +166,7 @@ def conformal(clf: AnyModel, x: Rows, y: Labels, per_class: bool = False) -> Con
     log_odds = _log_odds(logits)[np.arange(len(labels)), labels]
     if per_class:
         log_odds = _row_per_class(np.asarray(log_odds), labels, clf.samples.num_classes)
-    typicality = _typicality(np.asarray(_novelty_classifier(clf).logits(x)))
+    typicality = _typicality(np.asarray(answer(logits_of, _novelty_classifier(clf), rows)))
     return Conformal(
         clf, *placed_like(clf.samples.points, (np.sort(log_odds), np.sort(typicality)))
     )

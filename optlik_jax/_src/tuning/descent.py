@@ -20,13 +20,13 @@ from tqdm import tqdm
 
 from optlik_jax._src.core.checks import to_device
 from optlik_jax._src.core.placement import placed_like
+from optlik_jax._src.core.programs import jitted
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.inference.bayes import tempered_logits
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, radius_of
 from optlik_jax._src.runtime.compiling import effort_for
-from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.tuning.evaluation import Evaluation
 from optlik_jax._src.tuning.held_out import Minibatch
 from optlik_jax._src.tuning.likelihoods import SortedBatch, effort_on

@@ -4,10 +4,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from optlik_jax._src.core.programs import jitted
 from optlik_jax._src.inference.bayes import tempered_logits
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.runtime.compiling import effort_for
-from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.tuning.likelihoods import Likelihoods, radius_or_none
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
 

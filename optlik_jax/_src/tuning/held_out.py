@@ -129,7 +129,7 @@ def validation_rows(clf: Classifier, validation: Samples | tuple[Rows, Labels]) 
     elif isinstance(validation, Samples) and validation.labels is not None:
         x = _read_validation_points(clf, exact_points(validation))
         labels = np.asarray(validation.labels)
-        if validation.classes is None:
+        if validation.classes is None or validation.classes.are_booleans:
             labels = class_numbers(without_names(samples), labels, len(x))
         else:
             labels = class_numbers(samples, validation.classes.array()[labels], len(x))

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int, PyTree
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.numerics import safe_log
+from optlik_jax._src.core.programs import Effort, jitted
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.data.arrays import SampleArrays
@@ -23,9 +24,8 @@ from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.parameters import has_radius, metric_of, radius_of, with_radius
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.base import FormMetric
-from optlik_jax._src.runtime.compiling import Effort, effort_for
+from optlik_jax._src.runtime.compiling import effort_for
 from optlik_jax._src.runtime.model import call_method
-from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.solvers.knapsack import sorted_lists
 from optlik_jax._src.solvers.knapsack.sorted_lists import SortedLists
 from optlik_jax._src.tuning.held_out import Minibatch

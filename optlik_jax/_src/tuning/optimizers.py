@@ -16,8 +16,7 @@ import optax
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from optlik_jax._src.runtime.compiling import Effort
-from optlik_jax._src.runtime.programs import jitted
+from optlik_jax._src.core.programs import Effort, jitted
 from optlik_jax._src.tuning.trainable import Params
 
 OptaxOptimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps

@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.promotion import jit_with_promotion
+from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import has_radius_per_class, radius_of
@@ -43,7 +43,7 @@ def penalty_on_radii(
     return Partial(_spread_of_radii, strength / min(float(start.temperature), 1) ** 2)
 
 
-@jit_with_promotion()
+@bounded_jit()
 def _spread_of_radii(strength: Float[Array, ""], method: Method, _: Params) -> Float[Array, ""]:
     radii = radius_of(method)
     limits = jnp.finfo(radii.dtype)

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.backend import PORTABLE
+from optlik_jax._src.core.programs import jitted
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray, ArrayLike
 from optlik_jax._src.inference.classifier import PreparedClassifier
@@ -24,7 +25,6 @@ from optlik_jax._src.methods.parameters import (
 )
 from optlik_jax._src.runtime.compiling import effort_for
 from optlik_jax._src.runtime.inputs import to_arrays
-from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.tuning import calibration
 from optlik_jax._src.tuning.calibration import Calibration, Centred
 from optlik_jax._src.tuning.evaluation import Evaluation

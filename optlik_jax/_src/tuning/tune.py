@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.placement import placed_like
+from optlik_jax._src.core.programs import Effort, jitted
 from optlik_jax._src.core.progress import progress_bar
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
@@ -24,9 +25,7 @@ from optlik_jax._src.inference.models import check_classifier
 from optlik_jax._src.methods.parameters import radius_of
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.runtime.cache import prepared_model
-from optlik_jax._src.runtime.compiling import Effort
 from optlik_jax._src.runtime.inputs import require_precision
-from optlik_jax._src.runtime.programs import jitted
 from optlik_jax._src.tuning import optimizers, scan
 from optlik_jax._src.tuning.descent import Descent
 from optlik_jax._src.tuning.evaluation import Evaluation

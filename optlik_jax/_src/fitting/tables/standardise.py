@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from optlik_jax._src.core.exact import TwoFloats
 from optlik_jax._src.data.recentring import split_into_parts
 from optlik_jax._src.data.samples import Samples
 from optlik_jax._src.fitting.rows import TrainingRows
@@ -54,7 +55,7 @@ def standardise(rows: TrainingRows, samples: Samples, takes_missing: bool) -> Co
     )
     with_missing = tuple(np.flatnonzero(np.isnan(rows.x).any(0)).tolist())
     return Columns(
-        centre=split_into_parts(centre, dtype),
+        centre=split_into_parts(TwoFloats.of(centre), dtype),
         inverse_spread=inverse_spread.astype(dtype),
         bounds=bounds.astype(dtype),
         knots=knots.astype(dtype),

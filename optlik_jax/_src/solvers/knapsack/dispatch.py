@@ -60,6 +60,7 @@ _MAX_LISTED_ROWS = 3 * 2**21
 _MAX_GREEDY_ROWS = 1024
 _MAX_GREEDY_TERMS = 2**27
 _NO_LISTS = Listing()
+_NO_ROW = 2**31 - 1
 
 
 def chosen_solver(problem: Problem, backend: Backend) -> Solver:
@@ -90,13 +91,14 @@ def build_index(
     blocks: Blocks,
     with_tree: bool,
 ) -> Index:
-    """Builds the kernel's index, with no derivative. Elsewhere it is zeros, which XLA drops."""
+    """Builds the kernel's index, with no derivative. Elsewhere it is a stand-in that XLA drops."""
     arrays, structure = jax.tree.flatten(lax.stop_gradient((points, params, weights, blocks)))
     shapes = native.index_shapes(form, points, params, blocks, with_tree)
 
     def run(backend: Backend, arrays: Arrays) -> Arrays:
         if not may_use_kernel("auto", backend):
-            return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
+            # Its slots name no row, so the kernel would refuse it, and not give wrong answers.
+            return [jnp.full(shape.shape, _NO_ROW, shape.dtype) for shape in shapes]
         points, params, weights, blocks = jax.tree.unflatten(structure, arrays)
         return native.build_index(form, points, params, weights, blocks, with_tree)
 

@@ -99,6 +99,10 @@ class Solver {
   }
 
   void solve_class(Worker& worker, int64_t label, int64_t begin, int64_t end) const {
+    if (spans_[label].size() == 0) {  // Nothing can move, whatever the budget.
+      for (int64_t query = begin; query < end; ++query) write_skipped(query, label);
+      return;
+    }
     std::vector<int64_t> queries;
     if (is_small(spans_[label])) {
       std::optional<SmallClasses<T>>& small = worker.small_classes;
