@@ -84,7 +84,7 @@ ifdef KERNEL_FROM
 	$(PIP_INSTALL) --no-deps --editable . --config-settings wheel.cmake=false
 	cp -R $(KERNEL_FROM)/lib/python*/site-packages/optlik_jax_kernel $(VENV)/lib/python*/site-packages
 else
-	@echo "Compiling the CPU kernel, once. It takes under a minute."
+	@echo "Compiling the C++ kernel, once. It takes about a minute."
 	$(PIP_INSTALL) --no-deps --editable .
 endif
 	touch $@

@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import re
@@ -8,6 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from optlik_jax._src.core import programs
 from optlik_jax._src.core.programs import Effort
 from optlik_jax._src.solvers.knapsack import library
 
@@ -24,7 +26,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "kernel: the test needs the compiled CPU kernel")
+    config.addinivalue_line("markers", "kernel: the test needs the C++ kernel")
     config.addinivalue_line("markers", "cpu: the test is about the choices that suit a CPU")
     config.addinivalue_line("markers", "devices(count): the test needs this many devices")
     config.addinivalue_line("markers", "processes: the test starts JAX in another process")
@@ -40,6 +42,8 @@ def pytest_configure(config):
 def compile_quickly():
     """Compiling is most of the suite's time. The processes that tests start inherit these too."""
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    # Tests that lie far apart share programs. `room_for_programs` frees them in time.
+    programs._program = functools.cache(programs._program.__wrapped__)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
     if "XLA_FLAGS" in os.environ:
         return
@@ -58,7 +62,7 @@ def pytest_runtest_setup(item):
         if as_accelerator or jax.default_backend() != "cpu":
             pytest.skip("it is about the path for a CPU")
     if item.get_closest_marker("kernel") and not library.is_available():
-        pytest.skip(f"there is no CPU kernel, since {library.load().reason}")
+        pytest.skip(f"there is no C++ kernel, since {library.load().reason}")
     if (marker := item.get_closest_marker("devices")) and jax.device_count() < marker.args[0]:
         pytest.skip("it needs several devices")
     if item.get_closest_marker("processes") and jax.default_backend() == "tpu":

@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import runpy
 from pathlib import Path
 
 import jax
@@ -83,10 +84,15 @@ def kept_after_a_call(clf):
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it counts Linux's memory maps")
 @pytest.mark.parametrize("name", WORK)
 def test_old_programs_give_their_memory_maps_back(name, monkeypatch):
-    assert programs._program.cache_parameters()["maxsize"] <= 60
     # A smaller cache fills sooner.
     monkeypatch.setattr(programs, "_program", functools.lru_cache(1)(programs._program.__wrapped__))
     kept = [WORK[name](2)]
     before = count_maps()
     kept += [WORK[name](n) for n in range(3, 6)]
     assert count_maps() - before < 10
+
+
+def test_a_few_dozen_programs_are_kept():
+    """The suite may keep more than a user's process does, so this loads the module afresh."""
+    cache = runpy.run_path(programs.__file__)["_program"]
+    assert 12 <= cache.cache_parameters()["maxsize"] <= 60

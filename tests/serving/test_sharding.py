@@ -104,8 +104,12 @@ def test_host_queries_of_any_shape_over_split_queries(shape):
     assert_allclose(sharded.predict_proba(x), clf.predict_proba(x), rtol=1e-5)
 
 
-def test_a_model_with_split_queries_can_be_tuned_and_explained():
+def test_a_model_with_split_queries_can_be_tuned_explained_and_saved(tmp_path):
     clf = ol.Classifier(ol.Wasserstein(RADII), SAMPLES)
     sharded, plain = (ol.tune(c, steps=2) for c in (ol.shard(clf, mesh(), queries="a"), clf))
     assert_allclose(sharded.classifier.logits(X), plain.classifier.logits(X), rtol=1e-4)
     assert_allclose(*(ol.support(r.classifier, X).masses for r in (sharded, plain)), rtol=1e-4)
+    ol.save(tmp_path / "model.npz", sharded.classifier)
+    assert_allclose(
+        ol.load(tmp_path / "model.npz").logits(X), plain.classifier.logits(X), rtol=1e-4
+    )

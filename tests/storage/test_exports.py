@@ -36,6 +36,7 @@ def serialised(model):
     return jax.export.export(jax.jit(lambda model, x: model.logits(x)))(model, POINTS).serialize()
 
 
+@pytest.mark.filterwarnings("ignore:The queries come as float32")  # The table has an offset.
 @pytest.mark.parametrize("name", MODELS)
 def test_a_program_that_takes_the_model_is_serialised_and_called(name):
     model = MODELS[name]()

@@ -24,7 +24,7 @@ class Backend:
 
     Attributes:
         is_cpu: whether to choose the algorithms that suit a CPU.
-        has_custom_calls: whether the program may call the compiled kernel.
+        has_custom_calls: whether the program may call the C++ kernel.
         use_scatter: whether sums over classes may scatter. That suits a CPU. Elsewhere it becomes
             atomic operations, which are slow and add in a different order in each run.
         tile_elements: the size of one working array for a tile of queries.
@@ -54,7 +54,7 @@ CPU = Backend(
     fused_features=8,  # XLA vectorises a longer chunk badly.
     batch_pairs=2**27,
 )
-# An exported program has to run without this package, and so without its kernel.
+# An exported program has to run without this package, and so without its C++ kernel.
 EXPORTED_CPU = dataclasses.replace(CPU, has_custom_calls=False)
 # These sizes give each launch enough work, and fit in 1 GiB. They were never timed on a device.
 ACCELERATOR = Backend(

@@ -30,7 +30,7 @@ from optlik_jax._src.core.sizes import round_up
 from optlik_jax._src.core.tiling import LANES
 from optlik_jax._src.core.types import AnyArray, array_module
 
-# The rows in a block. The compiled kernel and saved checkpoints depend on it.
+# The rows in a block. The C++ kernel and saved checkpoints depend on it.
 BLOCK_SIZE = 16
 # Up to this many classes, a chain of selections is cheaper than a gather.
 _MAX_SELECTED_CLASSES = 2

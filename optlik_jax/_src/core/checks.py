@@ -5,7 +5,7 @@ accelerator. Traced values cannot raise, so the computations that use them call 
 """
 
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -88,10 +88,14 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def is_plain_array(value: object) -> TypeGuard[np.ndarray]:
+    """Returns whether this is a NumPy array of real numbers, with no mask or other subclass."""
+    return type(value) is np.ndarray and value.dtype.kind in "fiub"
+
+
 def as_numbers(value: object, name: str) -> AnyArray:
     """Converts real numbers to an array in their own dtype. JAX's arrays stay JAX's."""
-    # A server's single row takes this short way.
-    if type(value) is np.ndarray and value.dtype.kind in "fiub":
+    if is_plain_array(value):
         return value
     array = value if isinstance(value, Array) else _as_array(value, name)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, np.bool_)):

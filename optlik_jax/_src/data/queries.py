@@ -26,10 +26,13 @@ _TOLERANCES: weakref.WeakKeyDictionary[Samples, tuple[np.ndarray, np.ndarray]] =
 
 def encode(samples: Samples, x: Rows, name: str) -> AnyArray:
     """Converts queries to numbers in the samples' columns, and rounds nothing."""
+    features = samples.points.shape[1:]
+    # A server's single row takes this short way.
+    if samples.schema is None and checks.is_plain_array(x) and x.shape[-1:] == features:
+        return x
     with with_hints(x):
         table = x if samples.schema is None else samples.schema.encode(x, name)
         numbers = frames.as_numeric_rows(table, name)
-        features = samples.points.shape[1:]
         if features and numbers.shape[-1:] != features:
             raise ValueError(
                 f"{name} has shape {numbers.shape}, but the samples have shape "

@@ -268,7 +268,7 @@ def for_compiled_calls(
     clf: BaseClassifier[MethodT_co], spare_classes: bool = False, merge_repeats: bool = False
 ) -> PreparedClassifier[MethodT_co]:
     """Returns a classifier as compiled calls take it: without names, and prepared if it can be."""
-    key = (spare_classes, merge_repeats, checks.working_dtype(float))
+    key = (spare_classes, merge_repeats, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     forms = _COMPILED_FORMS[key] if is_outside_meshes() else {}
     if clf in forms:
         return forms[clf]

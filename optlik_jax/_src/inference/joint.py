@@ -94,7 +94,8 @@ def solve_joint(
     if not isinstance(method, Wasserstein):
         raise TypeError(
             f"The joint likelihood needs a Wasserstein method, got {type(method).__name__}. "
-            "Sum log_likelihood(method, samples, observations) over the observations instead."
+            "Sum log_likelihood(method, samples, observations) over the observations instead, at a "
+            "small radius, since a large one biases the sum."
         )
     x = read_queries(method, samples, observations, "observations")
     if x.ndim != 2 or len(x) == 0:
@@ -117,8 +118,9 @@ def joint_log_likelihood(
     """Returns the optimal value of `solve_joint`, which is a scalar for unlabelled samples.
 
     One distribution has to serve all the observations, so this is at most the sum of their
-    log-likelihoods. It has first derivatives in the radius, the data and the metric. A class for
-    which the solver does not converge gets NaN.
+    log-likelihoods. Prefer it to that sum, whose posterior is biased at a large radius. It has
+    first derivatives in the radius, the data and the metric. A class for which the solver does not
+    converge gets NaN.
 
     Example:
         >>> value = ol.joint_log_likelihood(ol.Wasserstein(0.5), [0.0], [-1.0, 1.0])
@@ -139,7 +141,8 @@ def _choose_windows(samples: Samples, num_observations: int) -> _Windows:
         raise ValueError(
             f"The joint problem has {num_observations:,} observations and up to {largest:,} "
             f"samples in a class. The limits are {MAX_OBSERVATIONS:,} observations and "
-            f"{MAX_PAIRS:,} pairs. Use fewer, or sum log_likelihood over the observations."
+            f"{MAX_PAIRS:,} pairs. Use fewer. You can sum log_likelihood over the observations "
+            "instead, but a large radius biases that sum."
         )
     typical = min(largest, math.ceil(_TYPICAL_SIZE * num_rows / samples.num_classes))
     return _Windows(ceil_div(typical, BLOCK_SIZE), ceil_div(largest, BLOCK_SIZE))

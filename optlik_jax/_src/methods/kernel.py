@@ -1,4 +1,4 @@
-"""Kernel averages, the paper's baseline."""
+"""Kernel likelihoods, the paper's baseline. They have nothing to do with the C++ kernel."""
 
 from collections.abc import Callable
 from typing import Literal, TypeAlias
@@ -34,7 +34,7 @@ _FARTHEST = 1e19
 
 
 class Kernel(Method, saved_as="Kernel"):
-    """A weighted average of kernels, not divided by the bandwidth (equation 2).
+    """A kernel likelihood, the paper's baseline (equation 2). It is not divided by the bandwidth.
 
         L(x) = sum_j w_j K(d(x, x_j) / bandwidth)
 

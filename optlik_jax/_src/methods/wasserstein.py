@@ -46,7 +46,7 @@ class WassersteinState(NamedTuple):
     Attributes:
         masses: the samples' weights.
         embedded: the samples' coordinates, or None if those are the points themselves.
-        kernel_index: the compiled kernel's arrangement of them, or None where it will not run.
+        kernel_index: the C++ kernel's arrangement of them, or None where it will not run.
     """
 
     masses: RelativeWeights
@@ -78,9 +78,9 @@ class Wasserstein(Method, saved_as="Wasserstein"):
         radius: a scalar or `[C]`, in the units of the metric.
         metric: the ground metric `d`.
         solver: `"greedy"`, the paper's sort and cumulative sum; `"sort"`, the same on a shortlist
-            of each class; `"search"`, which bisects; or `"native"`, the compiled CPU kernel. All
-            are exact. On a CPU, `"auto"` takes the kernel, or the search if that is not built. On a
-            GPU or TPU it takes `"greedy"` for small problems, and `"sort"` for the others.
+            of each class; `"search"`, which bisects; or `"native"`, the C++ kernel. All are exact.
+            On a CPU, `"auto"` takes `"native"`, or `"search"` if that is not built. On a GPU or TPU
+            it takes `"greedy"` for small problems, and `"sort"` for the others.
 
     Example:
         >>> print(ol.likelihood(ol.Wasserstein(0.25), [0.0, 1.0], 0.0))
@@ -244,6 +244,6 @@ def _without_undefined_absentees(
 
 
 def _with_runnable_solver(fields: Fields) -> Fields:
-    """Lets a saved model open without the kernel, since every solver gives the same answers."""
+    """Lets a saved model open without the C++ kernel, since all solvers give the same answers."""
     lacks_kernel = fields["solver"] == "native" and not library.is_available()
     return fields | {"solver": "auto"} if lacks_kernel else fields

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Bool, Float, Int, PyTree
 
-from optlik_jax._src.core.backend import Backend, is_on_accelerator
+from optlik_jax._src.core.backend import backend_of, is_on_accelerator
 from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.core.types import AnyArray
@@ -24,11 +24,14 @@ MIN_BATCHED_ROWS = _MAX_CALLS + 1
 
 
 def in_standard_batches(
-    function: Callable[..., Results], x: Float[AnyArray, "*batch features"], backend: Backend
+    function: Callable[..., Results], x: Float[AnyArray, "*batch features"], points: AnyArray
 ) -> Results:
-    """Calls a jitted `function(x, wanted)` on batches of a standard size, and joins its results."""
+    """Calls a jitted `function(x, wanted)` on batches of a standard size, and joins its results.
+
+    The device that holds the model's `points` decides how large a batch may be.
+    """
     *batch_shape, num_features = x.shape
-    size = _batch_size(math.prod(batch_shape), num_features, backend)
+    size = _batch_size(math.prod(batch_shape), num_features, points)
     if batch_shape == [size]:
         return function(*_placed_with(x, (x, _wanted(0, size, size))))
     if isinstance(x, Array) and is_on_accelerator(x):
@@ -91,11 +94,13 @@ def _placed_with(x: AnyArray, arrays: PyTree) -> PyTree:
     return jax.device_put(arrays, x.sharding if x.committed else None)
 
 
-def _batch_size(num_rows: int, num_features: int, backend: Backend) -> int:
+def _batch_size(num_rows: int, num_features: int, points: AnyArray) -> int:
+    for size in _BATCH_SIZES[:-1]:
+        if num_rows <= _MAX_CALLS * size:
+            return size
     # Wide rows in the largest batch would fall out of a CPU's cache.
-    is_wide = num_features * _BATCH_SIZES[-1] > backend.tile_elements
-    sizes = _BATCH_SIZES[:-1] if is_wide else _BATCH_SIZES
-    return next((size for size in sizes if num_rows <= _MAX_CALLS * size), sizes[-1])
+    is_wide = num_features * _BATCH_SIZES[-1] > backend_of(points).tile_elements
+    return _BATCH_SIZES[-2] if is_wide else _BATCH_SIZES[-1]
 
 
 def _placement_like(piece: Array, batch_shape: list[int]) -> Sharding | None:

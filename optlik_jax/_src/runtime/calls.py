@@ -12,7 +12,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import Backend, backend_of, on_each_backend
+from optlik_jax._src.core.backend import Backend, on_each_backend
 from optlik_jax._src.core.programs import Effort, bound, bounded_jit, jitted
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.types import AnyArray
@@ -53,7 +53,7 @@ def over_queries(
     is_on_several_devices = isinstance(x, Array) and len(x.sharding.device_set) > 1
     if jax.config.jax_disable_jit or x.size == 0 or is_on_several_devices:  # type: ignore[attr-defined]
         return _jitted_in_full(function, model)(model, x, None)
-    return in_standard_batches(bound_to(model, function), x, backend_of(model.samples.points))
+    return in_standard_batches(bound_to(model, function), x, model.samples.points)
 
 
 def bound_to(model: Model, function: QueryFunction[Results]) -> Callable[..., Results]:

@@ -1,4 +1,4 @@
-"""Compiles with less effort the programs whose real work is done by the CPU kernel.
+"""Compiles with less effort the programs whose real work is done by the C++ kernel.
 
 What XLA generates around the kernel is glue, and compiling it in full is most of a first `fit`.
 """

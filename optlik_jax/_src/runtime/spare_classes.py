@@ -15,6 +15,7 @@ from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows
+from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.data.resizing import standard_size
 from optlik_jax._src.data.samples import Samples
 from optlik_jax._src.runtime.model import Results
@@ -34,8 +35,8 @@ def with_num_classes(samples: Samples, num_classes: int) -> Samples:
 
 
 def pad_classes(
-    values: Float[Array, " classes"], num_classes: int, mode: Literal["edge", "constant"]
-) -> Float[Array, " padded"]:
+    values: Float[AnyArray, " classes"], num_classes: int, mode: Literal["edge", "constant"]
+) -> Float[AnyArray, " padded"]:
     """Extends a concrete parameter in NumPy, where a new length compiles nothing."""
     if len(values) == num_classes:
         return values

@@ -1,4 +1,4 @@
-"""What is installed, for bug reports and for checking that the kernel was built."""
+"""What is installed, for bug reports and for checking that the C++ kernel was built."""
 
 import importlib.metadata
 import platform
@@ -10,7 +10,7 @@ from optlik_jax._src.solvers.knapsack import library
 
 
 def show_config() -> None:
-    """Prints the versions, the devices, and the kernel's instruction set or why there is none.
+    """Prints the versions, the devices, and the C++ kernel's instruction set, or why it is absent.
 
     Example:
         >>> ol.show_config()

@@ -193,7 +193,7 @@ def effort_on(
     if isinstance(batch, SortedBatch):
         return effort_for(clf, num_calls * logits // _LOOKUPS_PER_ELEMENT)
     points = clf.samples.points
-    # Points that stand in go to the kernel unchecked.
+    # Points that stand in go to the C++ kernel unchecked.
     checked = points.size if batch.sample_points is None else 4 * len(points)
     return effort_for(clf, checked + (_VISITS_PER_LOGIT + _VISITS_PER_ENTRY * length) * logits)
 

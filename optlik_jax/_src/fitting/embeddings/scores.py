@@ -23,7 +23,7 @@ _MAX_CENTRES_FOR_COMPONENTS = _MAX_SCORES * 4
 # class keeps a few centres.
 _ROWS_A_CENTRE = 3
 _MIN_CENTRES_A_CLASS = 4
-# The kernel of this many rows is 32 MiB.
+# The RBF kernel of this many rows is 32 MiB.
 _ROWS_AT_ONCE = 4096
 # Chosen on BANKING77 and CLINC150, where a third of it or three times it does nearly as well.
 _RIDGE = 0.1
@@ -104,7 +104,7 @@ def _class_targets(
 ) -> Float[np.ndarray, "classes scores"]:
     """Returns what the rows of each class should score: its indicator, if the classes are few.
 
-    Many classes get the indicators' principal components, as the kernel sees them. Those are the
+    Many classes get the indicators' principal components, as the RBF sees them. Those are the
     ones that the regression can fit.
     """
     means = class_means(rows.x, rows.labels, rows.weights)

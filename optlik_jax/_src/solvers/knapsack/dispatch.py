@@ -77,7 +77,7 @@ def chosen_solver(problem: Problem, backend: Backend) -> Solver:
 
 
 def may_use_kernel(solver: Solver, backend: Backend | None = None) -> bool:
-    """Returns whether this choice leads to the compiled kernel on a back end, or else on some."""
+    """Returns whether this choice leads to the C++ kernel on a back end, or else on some."""
     if solver not in ("auto", "native"):
         return False
     return backend is None or (backend.has_custom_calls and library.is_available())
@@ -198,7 +198,7 @@ def _solve_as_more_queries(problem: Problem, axes: Problem, listing: Listing) ->
 def _solve_jvp(problem: Problem, tangents: Problem, listing: Listing) -> tuple[Solution, Cut]:
     """Returns the solution and the tangent of its cut. A leaf of `tangents` is None for zero.
 
-    The tangent is a linear map of its own, whose transpose may again be the compiled kernel.
+    The tangent is a linear map of its own, whose transpose may again be the C++ kernel.
     """
     names = [name for name in problem.variables if getattr(tangents, name) is not None]
     longer_listing = dataclasses.replace(

@@ -1,4 +1,4 @@
-"""Finds and loads the compiled kernel, in the best instruction set that this CPU runs."""
+"""Finds and loads the C++ kernel, in the best instruction set that this CPU runs."""
 
 import ctypes
 import functools
@@ -79,13 +79,13 @@ def require() -> None:
     """Raises an error that says how to get the kernel, if it is missing."""
     if not is_available():
         raise ValueError(
-            f"solver='native' needs the compiled kernel, but {load().reason}. Building it needs a "
+            f"solver='native' needs the C++ kernel, but {load().reason}. Building it needs a "
             "C++ compiler (GCC or Clang): install one and reinstall, or use solver='auto'."
         )
 
 
 def _without_kernel(reason: str) -> Status:
-    warnings.warn(f"optlik_jax runs without its CPU kernel, since {reason}.", stacklevel=3)
+    warnings.warn(f"optlik_jax runs without its C++ kernel, since {reason}.", stacklevel=3)
     return Status(None, reason)
 
 

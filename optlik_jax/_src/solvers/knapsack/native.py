@@ -1,4 +1,4 @@
-"""Calls the compiled CPU kernel in csrc/, which never writes the distances to memory.
+"""Calls the C++ kernel in csrc/, which never writes the distances to memory.
 
 The kernel has no linear maps. For the mapped form, the rows and the queries are mapped first, and
 each coordinate is kept as two floats: the rounded product, and what rounding took from it.

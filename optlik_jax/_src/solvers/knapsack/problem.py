@@ -34,7 +34,7 @@ NO_ROW = -1
 
 
 class Index(NamedTuple):
-    """The points as the compiled kernel reads them. Checkpoints hold these fields.
+    """The points as the C++ kernel reads them. Checkpoints hold these fields.
 
     Attributes:
         slots: the rows of each block, perhaps reordered within each class for the tree.
@@ -94,7 +94,7 @@ class PointProblem(_Knapsacks):
         points: the rows from which it moves.
         params: the parameters of the form.
         weights: the weight of each row.
-        index: the compiled kernel's arrangement of the points, if one has been built.
+        index: the C++ kernel's arrangement of the points, if one has been built.
         form: how distances follow from points.
     """
 

@@ -59,7 +59,7 @@ def exchange(
 
 
 def solve_on_kernel(problem: Problem, listing: Listing) -> Solution:
-    """Solves with the compiled kernel.
+    """Solves with the C++ kernel.
 
     Each device first solves alone, with the whole budget. More samples can only lower the
     threshold, so the rows that move locally include all of its rows that move globally.
