@@ -5,6 +5,9 @@ import inspect
 import re
 import textwrap
 
+import latex2mathml.converter
+from docutils import nodes
+
 import optlik_jax
 
 project, release = "optlik_jax", optlik_jax.__version__
@@ -14,6 +17,9 @@ exclude_patterns = ["**/.ipynb_checkpoints"]
 html_theme, html_title = "furo", f"optlik_jax {release}"
 html_show_copyright = html_show_sourcelink = False
 
+html_math_renderer = "mathml"  # MathJax would have to be fetched each time that a page is read.
+
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # `make notebooks` runs them.
 
@@ -46,6 +52,16 @@ def attribute_types_as_code(app, kind, name, documented, options, lines):
             lines[index] = f"{match[1]} ``{short}``"
 
 
+def math_as_mathml(translator, node):
+    """Writes a formula as MathML, which browsers typeset themselves."""
+    is_block = isinstance(node, nodes.math_block)
+    latex = node.astext().replace(r"\log ", r"\log\, ")  # MathML adds no space after a name.
+    math = latex2mathml.converter.convert(latex, display="block" if is_block else "inline")
+    translator.body.append(f"<p>{math}</p>" if is_block else math)
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (math_as_mathml, None), (math_as_mathml, None))
     app.connect("autodoc-process-signature", signature_as_written)
     app.connect("autodoc-process-docstring", attribute_types_as_code, priority=600)

@@ -19,11 +19,13 @@ import optlik_jax as ol
 with_adam = jax.numpy_dtype_promotion("standard")  # Optax's Adam mixes dtypes.
 
 
-def test_demo():
+def test_demo(capsys):
     scores = demo.main()
-    assert scores["ol.tune"][2] < 0.85 * scores["untuned"][2]
-    assert scores["ol.fit"][1] > 0.85
-    assert scores["ol.fit"][2] < scores["random forest"][2]
+    loss = scores["log loss"]
+    assert loss["ol.tune"] < 0.85 * loss["untuned"]
+    assert scores["ROC AUC"]["ol.fit"] > 0.85
+    assert loss["ol.fit"] < loss["random forest"]
+    assert capsys.readouterr().err == ""  # A progress bar is for a terminal alone.
 
 
 @with_adam
