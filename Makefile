@@ -21,8 +21,9 @@ test: $(VENV)/.has-test
 	$(PYTEST) --quick-compile
 
 # The suite again, compiled as for a user, inside a program that forbids implicit promotion.
+# TESTS names the files or folders to run, if not all.
 test-strict: $(VENV)/.has-test
-	$(PYTEST) --strict-promotion
+	$(PYTEST) --strict-promotion $(TESTS)
 
 # The same under the newest Python on this machine, which alone may get the newest JAX.
 test-newest: $(VENV)/.compiled

@@ -204,6 +204,12 @@ def test_a_wrong_separator_is_named_for_new_rows(by_city, separator):
                 call(unsplit)
 
 
+def test_a_line_that_names_the_separator_gets_the_hint():
+    clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(VECTORS[:, :3], Y))
+    with pytest.raises((TypeError, ValueError), match="check the separator"):
+        clf.predict(pd.read_csv(io.StringIO("sep=,\na,b,c\n1,2,3\n")))
+
+
 @pytest.mark.parametrize("name", ["column_names", "columns", "dtype", "keys", "shape", "detach"])
 def test_a_column_may_have_the_name_of_an_attribute(by_city, name):
     renamed = CITIES.rename(columns={"n": name})

@@ -14,7 +14,8 @@ VECTORS_AS_TEXT = (
     "table as Parquet."
 )
 
-_SEPARATORS = (";", "\t", "|")
+# The last is from a first line such as "sep=;", with which a file tells Excel its separator.
+_SEPARATORS = (";", "\t", "|", "sep=")
 # A number, perhaps as "np.float32(0.5)", or the dots with which NumPy shortens a long vector.
 _ENTRY = r"(?:(?:np\.\w+\()?[+-]?(?:\d+(?:\.\d*)?|\.\d+|nan|inf)(?:e[+-]?\d+)?\)?|\.\.\.)"
 _ENTRIES = rf"\s*{_ENTRY}(?:[\s,]+{_ENTRY})+\s*"
