@@ -13,7 +13,9 @@ inplace = parser.parse_args().inplace
 for path in sorted(Path(__file__).parent.glob("*.ipynb")):
     print(path.name, flush=True)
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=path.parent)
+    NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True).execute(
+        cwd=path.parent
+    )
     for cell in notebook.cells:
         cell.metadata.pop("execution", None)
         if "outputs" in cell:  # Progress bars and warnings name the paths of whoever ran it.
