@@ -20,6 +20,10 @@ VERSION_4 = json.loads((FIXTURES / "v4" / "expected.json").read_text())
 VERSION_4_MODELS = sorted(path for path in (FIXTURES / "v4").iterdir() if path.suffix != ".json")
 
 
+def opened(path):
+    return ol.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+
+
 @pytest.mark.filterwarnings("ignore:.*(feature names|unpickle estimator)")
 @pytest.mark.parametrize("name", PICKLES)
 def test_version_1_pickles_predict_as_they_did_and_survive_another(name):
@@ -35,7 +39,7 @@ def test_version_1_pickles_predict_as_they_did_and_survive_another(name):
 @pytest.mark.parametrize("name", VERSION_2)
 def test_version_2_files_and_pickles_predict_as_they_did(name):
     path, x = FIXTURES / "v2" / name, pd.DataFrame(VERSION_2[name]["x"])
-    model = ol.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    model = opened(path)
     assert_allclose(model.predict_proba(x), VERSION_2[name]["probabilities"], rtol=1e-3, atol=1e-6)
 
 
@@ -43,7 +47,7 @@ def test_version_2_files_and_pickles_predict_as_they_did(name):
 @pytest.mark.parametrize("path", VERSION_3_MODELS, ids=lambda path: path.name)
 def test_version_3_files_and_pickles_answer_as_they_did(path):
     expected = VERSION_3[path.stem]
-    model = ol.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    model = opened(path)
     x = pd.DataFrame(expected["x"])
     if isinstance(model, ol.Conformal):
         assert_array_equal(model.predict_set(x, 0.2), expected["sets"])
@@ -68,7 +72,7 @@ def test_every_expectation_has_its_model():
 @pytest.mark.parametrize("path", VERSION_4_MODELS, ids=lambda path: path.name)
 def test_version_4_files_and_pickles_answer_as_they_did(path):
     expected = VERSION_4[path.stem]
-    model = ol.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    model = opened(path)
     x = np.array(expected["x"])
     assert_allclose(model.predict_proba(x), expected["probabilities"], rtol=1e-3, atol=1e-5)
     assert list(map(str, model.predict(x))) == expected["labels"]
