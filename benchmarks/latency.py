@@ -20,9 +20,11 @@ def one_row():
     clf, index = ol.fit(x, y[:20_000], progress=False), faiss.IndexFlat(24, faiss.METRIC_L1)
     index.add(x)
     unusable = np.full_like(queries[:1], np.inf)  # The kernel skips it, and all the rest runs.
+    closed_over = jax.jit(clf.predict_proba)
     contenders = {
         "predict_proba": lambda query: np.asarray(clf.predict_proba(query)),
         "the same, with no search": lambda _: np.asarray(clf.predict_proba(unusable)),
+        "jax.jit(predict_proba)": lambda query: np.asarray(closed_over(query)),
         "FAISS, L1, k = 10": lambda query: index.search(query, 10),
     }
     times = {name: [] for name in contenders}

@@ -71,7 +71,7 @@ class Trial {
     points_ = draw(c.rows, true);
     queries_ = draw(c.queries, false);
     bool has_scales = c.has_scales && c.form != Form::kSplitL2;
-    for (int i = 0; i < 2 * width_; ++i) scales_.push_back(has_scales ? T(random_() % 8) / 4 : 1);
+    for (int i = 0; i < 2 * width_; ++i) scales_.push_back(has_scales ? draw_scale() : 1);
     for (int i = 0; i < c.rows; ++i) weights_.push_back(c.has_weights ? T(random_() % 4) : 1);
     for (int q = 0; q < c.queries; ++q) left_out_.push_back(q % 2 ? -1 : int(random_() % c.rows));
     arrange();
@@ -102,6 +102,12 @@ class Trial {
   }
 
  private:
+  // As in a learned metric, some are so small that the quantized bound leaves their terms out.
+  T draw_scale() {
+    T scale = T(random_() % 8) / 4;
+    return random_() % 3 ? scale : scale / 256;
+  }
+
   std::vector<T> draw(int count, bool are_points) {
     std::normal_distribution<double> normal;
     std::vector<T> values(count * width_);
@@ -358,6 +364,9 @@ void expect_path(Case c, int64_t Stats::* path, const char* what) {
 void test_each_path_is_taken_where_it_should_be() {
   for (Form form : {Form::kL1, Form::kL2, Form::kCapped, Form::kSplitL2}) {
     expect_path({form, Data::kNormal, 6000, 12, 48, 1, 4}, &Stats::filtered, "using the filter");
+    Case scaled{form, Data::kNormal, 6000, 24, 48, 1, 4};
+    scaled.has_scales = true;
+    expect_path(scaled, &Stats::filtered, "using the filter with uneven scales");
   }
   expect_path({Form::kL1, Data::kNormal, 20000, 2, 8, 1, 4, true}, &Stats::tree, "using the tree");
   expect_path({Form::kLInf, Data::kNormal, 6000, 12, 48, 1, 4}, &Stats::scanned, "a plain scan");

@@ -23,45 +23,49 @@ inline constexpr double kCellError = 1.02;
 template <typename T>
 class Grid {
  public:
-  // Covers the first `num_features`. If coordinates have a second part, it starts this far on.
-  Grid(int64_t num_features, int64_t second_part)
-      : num_features_(num_features),
-        second_part_(second_part),
-        // With an odd number of features, the last one's partner keeps a gain of 0.
-        lows_(2 * num_pairs()),
-        gains_(2 * num_pairs()),
-        cells_(2 * num_pairs()) {}
+  struct Axis {
+    int64_t feature;
+    T low;
+    T gain;
+  };
 
-  int64_t num_features() const { return num_features_; }
-  int64_t num_pairs() const { return ceil_div(num_features_, 2); }
+  // If coordinates have a second part, it starts this many features on. Otherwise this is 0.
+  explicit Grid(int64_t second_part) : second_part_(second_part) {}
 
-  void set_steps(T steps) { steps_ = steps; }
-  void set_feature(int64_t f, T low, T gain) {
-    lows_[f] = low;
-    gains_[f] = gain;
+  int64_t num_axes() const { return num_axes_; }
+  int64_t num_pairs() const { return ceil_div(num_axes_, 2); }
+
+  // Starts again with no axes.
+  void reset(T steps) {
+    steps_ = steps;
+    num_axes_ = 0;
+    axes_.clear();
+  }
+
+  void add_axis(Axis axis) {
+    // Until the second of a pair comes, a gain of 0 stands in for it.
+    if (num_axes_ % 2 == 0) axes_.resize(num_axes_ + 2, Axis{axis.feature, 0, 0});
+    axes_[num_axes_] = axis;
+    ++num_axes_;
   }
 
   // Writes a panel's cells as [pairs, kIntVectors].
   OPTLIK_NOINLINE void quantize_panel(const T* panel, Ints* to) const {
     using V = Vector<T>;
     // Copies, since the compiler has to assume that each store changes the members.
-    const T* lows = lows_.data();
-    const T* gains = gains_.data();
+    const Axis* axes = axes_.data();
     T steps = steps_;
-    int64_t last_feature = num_features_ - 1;
     int64_t second_part = second_part_ * kBlock;
 
     for (int64_t pair = 0, end = num_pairs(); pair < end; ++pair) {
       T cells[2][kBlock];
       OPTLIK_UNROLL
       for (int half = 0; half < 2; ++half) {
-        int64_t f = 2 * pair + half;
-        const T* values = panel + std::min(f, last_feature) * kBlock;
+        Axis axis = axes[2 * pair + half];
+        const T* values = panel + axis.feature * kBlock;
         OPTLIK_UNROLL
         for (int i = 0; i < kBlock; i += kLanes<T>) {
-          V offset = load<V>(values + i) - lows[f];
-          if (second_part) offset += load<V>(values + second_part + i);
-          store(cells[half] + i, clipped(offset * gains[f], steps));
+          store(cells[half] + i, position<V>(values + i, second_part, axis, steps));
         }
       }
       OPTLIK_UNROLL
@@ -74,31 +78,28 @@ class Grid {
   }
 
   // Writes a query's pairs of cells, `stride` apart.
-  OPTLIK_NOINLINE void quantize_query(const T* x, int32_t* to, int64_t stride) {
-    for_lanes<T>(num_features_, [&](int64_t f, auto lanes) {
-      using V = decltype(lanes);
-      V offset = load<V>(x + f) - load<V>(&lows_[f]);
-      if (second_part_) offset += load<V>(x + second_part_ + f);
-      store(&cells_[f], clipped(offset * load<V>(&gains_[f]), steps_));
-    });
+  OPTLIK_NOINLINE void quantize_query(const T* x, int32_t* to, int64_t stride) const {
+    auto cell = [&](Axis axis) {
+      return int32_t(position<T>(x + axis.feature, second_part_, axis, steps_));
+    };
     for (int64_t pair = 0; pair < num_pairs(); ++pair) {
-      to[pair * stride] = int32_t(cells_[2 * pair]) | int32_t(cells_[2 * pair + 1]) << 16;
+      to[pair * stride] = cell(axes_[2 * pair]) | cell(axes_[2 * pair + 1]) << 16;
     }
   }
 
  private:
-  // NaN goes to 0.
+  // Returns the cell of one value or of a vector of them, before it is truncated. NaN goes to 0.
   template <typename V>
-  static OPTLIK_INLINE V clipped(V position, T steps) {
-    return smaller(larger(position, V{}), splat<V>(steps));
+  static OPTLIK_INLINE V position(const T* value, int64_t second_part, Axis axis, T steps) {
+    V offset = load<V>(value) - axis.low;
+    if (second_part) offset += load<V>(value + second_part);
+    return smaller(larger(offset * axis.gain, V{}), splat<V>(steps));
   }
 
-  int64_t num_features_;
   int64_t second_part_;
   T steps_ = 0;
-  std::vector<T> lows_;
-  std::vector<T> gains_;
-  std::vector<T> cells_;
+  int64_t num_axes_ = 0;
+  std::vector<Axis> axes_;
 };
 
 }  // namespace optlik

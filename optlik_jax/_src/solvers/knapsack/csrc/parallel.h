@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <condition_variable>
 #include <exception>
 #include <memory>
@@ -11,6 +12,10 @@
 #include "kernel.h"
 
 namespace optlik {
+
+// A thread that is out of tasks stays awake this long for the others to finish theirs. It is about
+// the time of being put to sleep and woken, which was a tenth of a single query's.
+inline constexpr std::chrono::microseconds kWaitAwake{50};
 
 // Returns how many threads should share about this many arithmetic operations.
 inline int workers_for(const Threads& threads, double operations) {
@@ -30,7 +35,7 @@ inline void parallel_for(const Threads& threads, int num_workers, int64_t num_ta
 
   struct Progress {
     std::atomic<int64_t> next_task{0};
-    int64_t num_finished = 0;
+    std::atomic<int64_t> num_finished{0};
     std::exception_ptr error;
     std::mutex mutex;
     std::condition_variable all_finished;
@@ -59,8 +64,11 @@ inline void parallel_for(const Threads& threads, int num_workers, int64_t num_ta
     threads.schedule([work, worker] { work(worker); });
   }
   work(0);
+  auto is_finished = [&] { return progress->num_finished == num_tasks; };
+  auto deadline = std::chrono::steady_clock::now() + kWaitAwake;
+  while (!is_finished() && std::chrono::steady_clock::now() < deadline) continue;
   std::unique_lock lock(progress->mutex);
-  progress->all_finished.wait(lock, [&] { return progress->num_finished == num_tasks; });
+  progress->all_finished.wait(lock, is_finished);
   if (progress->error) std::rethrow_exception(progress->error);
 }
 

@@ -15,9 +15,10 @@ namespace optlik {
 
 template <typename T, bool kSquared>
 class QuantizedBound {
-  // Under L1, each half of a lane adds up a run of terms in 16 bits: 32 * 2047 < 2^16.
+  // Under L1, each half of a lane adds up a run of terms in 16 bits. A term has at most one
+  // step more than the grid, and 32 * 2047 < 2^16.
   static constexpr int64_t kRunPairs = 32;
-  static constexpr double kL1Steps = 2047;
+  static constexpr double kL1Steps = 2046;
   // Under L2, if steps^2 * features is at most this, then so is the key. And |p|^2 + |x|^2 and
   // 2 p.x are at most 2^30, so nothing overflows.
   static constexpr double kMaxL2Key = 0x1p29;
@@ -28,6 +29,13 @@ class QuantizedBound {
   // The box reaches past the rows that it was laid over by this share of their range on each side,
   // so that few others are clipped. It changes how many rows pass, and never the answer.
   static constexpr double kMargin = 0.25;
+  // No term is negative, so a bound may leave any out. It leaves out those that typically add only
+  // a few steps, since each also takes time and brings one step of error. That is a feature whose
+  // box is narrower than this, and a capped term whose cap is lower. A learned metric has many of
+  // both. On `fit`'s models for eight tables, twice these were no faster, and boxes of 64 steps
+  // were slower.
+  static constexpr double kMinBoxSteps = 16;
+  static constexpr double kMinCapSteps = 4;
 
  public:
   // This many queries are compared with a block together.
@@ -38,9 +46,9 @@ class QuantizedBound {
   explicit QuantizedBound(const Problem<T>& problem)
       : scales_(problem.scales),
         num_features_(count_features(problem)),
-        grid_(num_features_, problem.form == Form::kSplitL2 ? num_features_ : 0),
-        capped_grid_(count_capped_features(problem), 0),
-        num_pairs_(grid_.num_pairs() + capped_grid_.num_pairs()) {}
+        num_capped_(count_capped_features(problem)),
+        grid_(problem.form == Form::kSplitL2 ? num_features_ : 0),
+        capped_grid_(0) {}
 
   // Lays the grids over some queries and one panel of points. Returns false if none can serve them.
   OPTLIK_NOINLINE bool set_queries(const T* const* queries, int count, const T* panel) {
@@ -48,6 +56,7 @@ class QuantizedBound {
     lay_box(queries, count, panel);
     if (!lay_grids()) return false;
 
+    num_pairs_ = grid_.num_pairs() + capped_grid_.num_pairs();
     points_.resize(num_pairs_ * kIntVectors);
     queries_.assign(num_pairs_ * (count + kTile), 0);
     query_terms_.assign(count + kTile, 0);
@@ -88,7 +97,7 @@ class QuantizedBound {
   // inequality their norm is then at most the true distance plus the norm of n such errors. The
   // true distance may exceed the one that is measured by that sum's rounding.
   int32_t largest_key(T distance) const {
-    double num_terms = double(num_features_ + capped_grid_.num_features());
+    double num_terms = double(grid_.num_axes() + capped_grid_.num_axes());
     double true_distance = distance * (1 + 2.0 * relative_sum_error<T>(num_features_));
     double norm_of_errors = kCellError * (kSquared ? std::sqrt(num_terms) : num_terms);
     double steps = true_distance * steps_per_unit_ + norm_of_errors;
@@ -192,11 +201,10 @@ class QuantizedBound {
   // Chooses one size of step, at which the widest term just fits.
   bool lay_grids() {
     const T* second_scales = scales_ + num_features_;
-    int64_t num_capped = capped_grid_.num_features();
     T widest = 0;
     for (int64_t f = 0; f < num_features_; ++f) {
       T width = ranges_[f] * scales_[f];
-      T cap = f < num_capped ? second_scales[f] * T(kCap) : 0;
+      T cap = f < num_capped_ ? second_scales[f] * T(kCap) : 0;
       if (!std::isfinite(width + cap)) return false;
       widest = std::max({widest, width, cap});
     }
@@ -205,30 +213,35 @@ class QuantizedBound {
     steps_per_unit_ = steps / widest;
     if (!(steps_per_unit_ < kMaxStepsPerUnit)) return false;
 
-    grid_.set_steps(steps);
+    grid_.reset(steps);
     for (int64_t f = 0; f < num_features_; ++f) {
       T gain = scales_[f] * steps_per_unit_;
       if (!std::isfinite(gain)) return false;
-      grid_.set_feature(f, lows_[f], gain);
+      if (gain * ranges_[f] >= kMinBoxSteps) grid_.add_axis({f, lows_[f], gain});
     }
 
     // The capped term is steep, so its cells use all their bits. A gain that has to be less than
     // the term's only lowers the bound.
-    capped_grid_.set_steps(T(kMaxSteps));
-    caps_.assign(capped_grid_.num_pairs(), 0);
-    for (int64_t f = 0; f < num_capped; ++f) {
+    capped_grid_.reset(T(kMaxSteps));
+    caps_.assign(ceil_div(num_capped_, 2), 0);
+    for (int64_t f = 0; f < num_capped_; ++f) {
       T full_gain = second_scales[f] * steps_per_unit_;
-      capped_grid_.set_feature(f, lows_[f], std::min(full_gain, T(kMaxSteps) / ranges_[f]));
-      caps_[f / 2] |= int32_t(full_gain * T(kCap)) << (16 * (f % 2));
+      T cap = full_gain * T(kCap);
+      if (cap < kMinCapSteps) continue;
+      // Rounding the cap up is within kCellError, which every term is allowed anyway.
+      int64_t axis = capped_grid_.num_axes();
+      caps_[axis / 2] |= int32_t(cap + 1) << (16 * (axis % 2));
+      capped_grid_.add_axis({f, lows_[f], std::min(full_gain, T(kMaxSteps) / ranges_[f])});
     }
     return true;
   }
 
   const T* scales_;
   int64_t num_features_;
+  int64_t num_capped_;
   Grid<T> grid_;
-  Grid<T> capped_grid_;  // For the second term of the capped form. Other forms leave it empty.
-  int64_t num_pairs_;    // Those of the first grid, and then of the second.
+  Grid<T> capped_grid_;    // For the second term of the capped form. Other forms leave it empty.
+  int64_t num_pairs_ = 0;  // Those of the first grid, and then of the second.
 
   std::vector<T> lows_;
   std::vector<T> ranges_;

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "kernel.h"
+#include "layout.h"
 #include "simd.h"
 
 namespace optlik {
@@ -44,6 +45,9 @@ class Reservoir {
   static constexpr int kRunLength = 16;
   // The roundings of two sums of costs that do not grow with the count. See `tighten`.
   static constexpr int kFixedRoundings = 64;
+  // A pass over the candidates takes this many vectors at once, so that no step waits for the last.
+  static constexpr int kPassVectors = 4;
+  static constexpr int kPassLanes = kPassVectors * kLanes<T>;
 
  public:
   // What one knapsack asks for.
@@ -96,18 +100,17 @@ class Reservoir {
 
   // Lowers the limit to a distance at which the cost surely exceeds the budget.
   OPTLIK_NOINLINE void tighten() {
-    // The last vector reads past the candidates, where these zeros cost nothing.
-    store(&distances_[size_], V{});
-    store(&weights_[size_], V{});
+    pad_with_zeros();
 
     // Costs are not negative, so a sum in which each passes n roundings is off by at most n eps / 2
-    // of itself. Here n is size / lanes + 6: a lane's additions, the product, and 4 to join lanes.
-    // In `finish` it is kRunLength + 6. So a cost above this exceeds the budget there too.
+    // of itself. Here n is at most size / lanes + 8: a lane's additions, the product, and 6 to
+    // join. In `finish` it is kRunLength + 6. So a cost above this exceeds the budget there too.
     T roundings = T(size_ / kLanes<T> + kFixedRoundings);
     T surely_over = request_.budget * (1 + kEpsilon<T> * roundings);
 
-    auto [low, high] = range_of_distances();
+    T high = largest_distance();
     if (cost_up_to(high) > surely_over) {
+      T low = least_positive_distance();
       for (int step = 0; step < kBisections; ++step) {
         T probe = halfway_in_bits(low, high);
         bool is_over = cost_up_to(probe) > surely_over;
@@ -122,9 +125,10 @@ class Reservoir {
 
   // Finds the cut by quickselect on the cost. It leaves the candidates as they are.
   OPTLIK_NOINLINE Cut<T> finish(std::vector<T>& scratch) const {
-    if (int64_t(scratch.size()) < 2 * size_) scratch.resize(2 * size_);
+    int64_t length = round_up(size_, kLanes<T>);
+    if (int64_t(scratch.size()) < 2 * length) scratch.resize(2 * length);
     T* kept_distances = scratch.data();
-    T* kept_weights = scratch.data() + size_;
+    T* kept_weights = scratch.data() + length;
     const T* distances = distances_.data();
     const T* weights = weights_.data();
 
@@ -153,11 +157,12 @@ class Reservoir {
       // The threshold lies beyond an affordable pivot, and otherwise before it.
       T side = is_affordable ? 1 : -1;
       int64_t num_kept = 0;
-      for (int64_t i = 0; i < count; ++i) {
-        T distance = distances[i];
-        kept_distances[num_kept] = distance;
-        kept_weights[num_kept] = weights[i];
-        num_kept += side * distance > side * pivot;
+      for (int64_t i = 0; i < count; i += kLanes<T>) {
+        V signed_distances = side * load<V>(distances + i);
+        unsigned kept = under(splat<V>(side * pivot), signed_distances) & first_lanes(count - i);
+        compress<kLanes<T>>(distances + i, kept, kept_distances + num_kept);
+        compress<kLanes<T>>(weights + i, kept, kept_weights + num_kept);
+        num_kept += count_bits(kept);
       }
       distances = kept_distances;
       weights = kept_weights;
@@ -245,6 +250,11 @@ class Reservoir {
     if (size_ >= tighten_at_) tighten();
   }
 
+  // Returns a bit for each of the first `count` lanes, which may be all.
+  static OPTLIK_INLINE unsigned first_lanes(int64_t count) {
+    return (1u << std::min<int64_t>(count, kLanes<T>)) - 1;
+  }
+
   // Draws an index by Knuth's 64-bit linear congruential generator, whose high bits are the best.
   static int64_t draw_below(int64_t count, uint64_t& state) {
     state = state * 6364136223846793005u + 1442695040888963407u;
@@ -282,25 +292,47 @@ class Reservoir {
     return sums;
   }
 
-  // Returns the least positive distance and the largest.
-  std::pair<T, T> range_of_distances() const {
-    V least = splat<V>(kInfinity<T>);
-    V largest{};
-    for (int64_t i = 0; i < size_; i += kLanes<T>) {
-      V distances = load<V>(&distances_[i]);
-      least = smaller(least, distances > 0 ? distances : least);
-      largest = larger(largest, distances);
+  // A pass reads beyond the candidates, where these zeros change nothing.
+  void pad_with_zeros() {
+    std::fill_n(&distances_[size_], kPassLanes, T(0));
+    std::fill_n(&weights_[size_], kPassLanes, T(0));
+  }
+
+  // Runs `result = step(result, distances, weights)` over the candidates, in several interleaved
+  // strands, and combines those by `join`.
+  template <typename Step, typename Join>
+  OPTLIK_INLINE V fold(T initial, Step step, Join join) const {
+    V results[kPassVectors];
+    OPTLIK_UNROLL
+    for (int v = 0; v < kPassVectors; ++v) results[v] = splat<V>(initial);
+    for (int64_t i = 0; i < size_; i += kPassLanes) {
+      OPTLIK_UNROLL
+      for (int v = 0; v < kPassVectors; ++v) {
+        int64_t at = i + v * kLanes<T>;
+        results[v] = step(results[v], load<V>(&distances_[at]), load<V>(&weights_[at]));
+      }
     }
-    return {least_lane<T>(least), largest_lane<T>(largest)};
+    static_assert(kPassVectors == 4);
+    return join(join(results[0], results[1]), join(results[2], results[3]));
+  }
+
+  T least_positive_distance() const {
+    auto step = [](V least, V distances, V) {
+      return smaller(least, distances > 0 ? distances : splat<V>(kInfinity<T>));
+    };
+    return least_lane<T>(fold(kInfinity<T>, step, [](V a, V b) { return smaller(a, b); }));
+  }
+
+  T largest_distance() const {
+    auto step = [](V largest, V distances, V) { return larger(largest, distances); };
+    return largest_lane<T>(fold(0, step, [](V a, V b) { return larger(a, b); }));
   }
 
   T cost_up_to(T probe) const {
-    V cost{};
-    for (int64_t i = 0; i < size_; i += kLanes<T>) {
-      V distances = load<V>(&distances_[i]);
-      cost = mul_add(distances <= probe ? distances : V{}, load<V>(&weights_[i]), cost);
-    }
-    return sum_of_lanes<T>(cost);
+    auto step = [=](V cost, V distances, V weights) {
+      return mul_add(distances <= probe ? distances : V{}, weights, cost);
+    };
+    return sum_of_lanes<T>(fold(0, step, [](V a, V b) { return a + b; }));
   }
 
   void keep_up_to(T bound) {
@@ -308,17 +340,17 @@ class Reservoir {
     T* weights = weights_.data();
     int32_t* rows = rows_.data();
     int64_t num_kept = 0;
-    for (int64_t i = 0, size = size_; i < size; ++i) {
-      T distance = distances[i];
-      distances[num_kept] = distance;
-      weights[num_kept] = weights[i];
-      rows[num_kept] = rows[i];
-      num_kept += distance <= bound;
+    for (int64_t i = 0, size = size_; i < size; i += kLanes<T>) {
+      unsigned kept = ~under(splat<V>(bound), load<V>(distances + i)) & first_lanes(size - i);
+      compress<kLanes<T>>(distances + i, kept, distances + num_kept);
+      compress<kLanes<T>>(weights + i, kept, weights + num_kept);
+      compress<kLanes<T>>(rows + i, kept, rows + num_kept);
+      num_kept += count_bits(kept);
     }
     size_ = num_kept;
     // An actual distance is a better limit, which rows that are tied at it no longer pass.
-    store(distances + size_, V{});
-    set_limit(range_of_distances().second);
+    pad_with_zeros();
+    set_limit(largest_distance());
   }
 
   OPTLIK_NOINLINE void keep_first(std::vector<Mover>& movers, int64_t count) {
@@ -354,10 +386,10 @@ class Reservoir {
     squared_limit_ = 0;
   }
 
-  // One block may come after the last free place, and one vector of zeros after that.
+  // One block may come after the last free place, and the zeros after that.
   void make_room(int64_t tighten_at) {
     tighten_at_ = tighten_at;
-    int64_t needed = tighten_at + 2 * kBlock;
+    int64_t needed = tighten_at + kBlock + kPassLanes;
     if (capacity() >= needed) return;
     distances_.resize(needed);
     weights_.resize(needed);

@@ -3,6 +3,7 @@
 // No other file uses an instruction set by name. cpu.cc only asks which ones this CPU has.
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -299,6 +300,41 @@ OPTLIK_INLINE int count_bits(unsigned bits) { return __builtin_popcount(bits); }
 template <typename Unsigned>
 OPTLIK_INLINE Unsigned without_lowest_bit(Unsigned bits) {
   return bits & (bits - 1);
+}
+
+// For each mask of eight lanes, the numbers of the lanes that are set, a byte each.
+inline constexpr auto kSetLanes = [] {
+  std::array<std::array<uint8_t, 8>, 256> table{};
+  for (int bits = 0; bits < 256; ++bits) {
+    int count = 0;
+    for (int lane = 0; lane < 8; ++lane) {
+      if (bits >> lane & 1) table[bits][count++] = uint8_t(lane);
+    }
+  }
+  return table;
+}();
+
+// Copies those of `kCount` numbers whose bits are set to adjacent places, in order. All `kCount`
+// places may be overwritten, and they may overlap the source if they start no later.
+template <int kCount, typename T>
+OPTLIK_INLINE void compress(const T* from, unsigned bits, T* to) {
+#if defined(__AVX512F__)
+  if constexpr (kCount == 16 && sizeof(T) == 4) {
+    return store(to, _mm512_maskz_compress_epi32(__mmask16(bits), load<__m512i>(from)));
+  }
+#elif defined(__AVX2__)
+  if constexpr (kCount == 8 && sizeof(T) == 4) {
+    __m256i lanes = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(load<int64_t>(kSetLanes[bits].data())));
+    return store(to, _mm256_permutevar8x32_epi32(load<__m256i>(from), lanes));
+  }
+#endif
+  // Every number is written, and one that is left out is overwritten. A branch would be
+  // mispredicted.
+  OPTLIK_UNROLL
+  for (int lane = 0; lane < kCount; ++lane) {
+    *to = from[lane];
+    to += bits >> lane & 1;
+  }
 }
 
 // These ask for a line in the first-level cache, and in the second.
