@@ -39,15 +39,17 @@ class NormalEquations(NamedTuple):
         """Adds other rows."""
         return type(self)(self.gram + other.gram, self.moment + other.moment)
 
-    def minus(self, other: Self) -> Self:
-        """Takes some of the rows away."""
-        return type(self)(self.gram - other.gram, self.moment - other.moment)
-
     def solve(
-        self, penalty: Float[np.ndarray, "terms terms"]
+        self, ridge: float, penalty: Float[np.ndarray, "terms terms"], without: Self | None = None
     ) -> Float[np.ndarray, "terms targets"]:
-        """Returns the coefficients, under a penalty that includes the ridge."""
-        return np.linalg.solve(self.gram + penalty, self.moment)
+        """Returns the coefficients for these rows, or for all but some of them."""
+        # The sums are taken in place, since new matrices cost a third as much as solving.
+        matrix = np.multiply(ridge, penalty, dtype=np.float64)
+        matrix += self.gram
+        if without is None:
+            return np.linalg.solve(matrix, self.moment)
+        matrix -= without.gram
+        return np.linalg.solve(matrix, self.moment - without.moment)
 
     def gain(self, coefficients: Float[np.ndarray, "terms targets"]) -> float:
         """Returns how much of these rows' squared error the coefficients remove."""

@@ -7,7 +7,7 @@ device never waits for the host to decide anything.
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -67,6 +67,14 @@ class _Progress(NamedTuple):
     num_skipped: Int[Array, ""]
 
 
+class _Step(NamedTuple):
+    """The progress after a step, and its batch's loss and log-likelihoods before it."""
+
+    progress: _Progress
+    loss: Float[Array, ""]
+    log_likelihoods: Float[Array, "rows classes"]
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Descent:
     """What to minimise, and how.
@@ -107,6 +115,17 @@ class Descent:
             result = self._take_steps(start, batches, self.objective.is_one_batch)
         return self._finish(start, *result)
 
+    def log_likelihoods(
+        self, clf: PreparedClassifier, objective: Objective
+    ) -> Float[np.ndarray, "rows classes"]:
+        """Evaluates some of the rows by a first step from a classifier, and discards the step.
+
+        For a few rows, the needless gradient takes less time than compiling a second program.
+        """
+        progress, step = self._begin(clf, np.zeros(clf.prior.shape))
+        batches = objective.fixed_batches()
+        return objective.join([step(progress, batch).log_likelihoods for batch in batches])
+
     def _take_steps_on_lists(
         self, start: Start, evaluation: Evaluation
     ) -> tuple[_Progress, list[Array]] | None:
@@ -131,7 +150,24 @@ class Descent:
         self, start: Start, batches: Iterator[Minibatch | SortedBatch], is_one_batch: bool
     ) -> tuple[_Progress, list[Array]]:
         """Returns the progress, with the result as its `best`, and the loss before each step."""
-        clf = start.clf
+        progress, step = self._begin(start.clf, start.centre)
+        losses = []
+        for batch in itertools.islice(batches, self.steps):
+            progress, loss, _ = step(progress, batch)
+            losses.append(loss)
+            self._show(losses)
+
+        result = self.optimizer.result(progress.variables, progress.state)
+        if not is_one_batch:  # The losses of different batches cannot be compared.
+            return progress._replace(best=result), losses
+        # One more step evaluates the result, which so becomes the best unless another was better.
+        last = step(progress._replace(variables=self.optimizer.variables(result)), next(batches))
+        return last.progress._replace(num_skipped=progress.num_skipped), losses
+
+    def _begin(
+        self, clf: PreparedClassifier, centre: Float[np.ndarray, " classes"]
+    ) -> tuple[_Progress, Callable[[_Progress, Minibatch | SortedBatch], _Step]]:
+        """Returns the progress before any step from a start, and the function that takes one."""
         dtype = np.result_type(self.objective.rows.x, clf.samples.points.dtype)
         progress = _Progress(
             variables=self.optimizer.variables(self.params),
@@ -141,25 +177,14 @@ class Descent:
             largest_radius=to_device(np.zeros(clf.prior.shape, dtype)),
             num_skipped=to_device(np.zeros((), np.int32)),
         )
-        fixed = (clf, start.centre, self.objective.loss, self.penalty)
+        fixed = (clf, centre, self.objective.loss, self.penalty)
         progress, fixed = placed_like(clf.samples.points, jax.device_put((progress, fixed)))
 
-        def step(progress: _Progress, batch: Minibatch | SortedBatch) -> tuple[_Progress, Array]:
+        def step(progress: _Progress, batch: Minibatch | SortedBatch) -> _Step:
             compiled = jitted(_step, effort_on(clf, batch, self.steps), optimizer=self.optimizer)
             return compiled(progress, batch, *fixed)
 
-        losses = []
-        for batch in itertools.islice(batches, self.steps):
-            progress, loss = step(progress, batch)
-            losses.append(loss)
-            self._show(losses)
-
-        result = self.optimizer.result(progress.variables, progress.state)
-        if not is_one_batch:  # The losses of different batches cannot be compared.
-            return progress._replace(best=result), losses
-        # One more step evaluates the result, which so becomes the best unless another was better.
-        last, _ = step(progress._replace(variables=self.optimizer.variables(result)), next(batches))
-        return last._replace(num_skipped=progress.num_skipped), losses
+        return progress, step
 
     def _show(self, losses: list[Array]) -> None:
         if not self.bar.disable and len(losses) > _BAR_LAG:
@@ -203,18 +228,23 @@ def _step(
     loss: Loss,
     penalty: Penalty | None,
     optimizer: Optimizer,
-) -> tuple[_Progress, Float[Array, ""]]:
-    """Takes one step, unless it is not finite, and returns the loss before it."""
+) -> _Step:
+    """Takes one step, unless it is not finite."""
 
-    def total_loss(params: Params) -> Float[Array, ""]:
+    def evaluate(params: Params) -> tuple[Float[Array, ""], Float[Array, "rows classes"]]:
         clf = build(start, centre, params)
-        logits = tempered_logits(batch.log_likelihoods(clf), clf.prior, clf.temperature)
+        log_likelihoods = batch.log_likelihoods(clf)
+        logits = tempered_logits(log_likelihoods, clf.prior, clf.temperature)
         total = (batch.weights * row_losses(loss, logits, batch.labels)).sum()
-        return total if penalty is None else total + penalty(clf.method, params)
+        if penalty is not None:
+            total += penalty(clf.method, params)
+        return total, log_likelihoods
 
     params = optimizer.current(progress.variables)
-    value, grad = jax.value_and_grad(total_loss)(params)
-    moved = optimizer.step(progress.variables, progress.state, value, grad, total_loss)
+    (value, log_likelihoods), grad = jax.value_and_grad(evaluate, has_aux=True)(params)
+    moved = optimizer.step(
+        progress.variables, progress.state, value, grad, lambda params: evaluate(params)[0]
+    )
     numbers = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves((grad, moved[0]))])
     is_finite = jnp.isfinite(numbers).all()
     variables, state = optax.tree.where(is_finite, moved, (progress.variables, progress.state))
@@ -224,11 +254,12 @@ def _step(
         radius = radius_of(build(start, centre, params).method)
         largest_radius = jnp.maximum(largest_radius, radius.astype(largest_radius.dtype))
     is_best = value <= progress.least_loss
-    return _Progress(
+    progress = _Progress(
         variables=variables,
         state=state,
         best=optax.tree.where(is_best, params, progress.best),
         least_loss=jnp.where(is_best, value, progress.least_loss).astype(largest_radius.dtype),
         largest_radius=largest_radius,
         num_skipped=progress.num_skipped + ~is_finite,
-    ), value
+    )
+    return _Step(progress, value, log_likelihoods)

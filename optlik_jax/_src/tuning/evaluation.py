@@ -26,8 +26,7 @@ class Evaluation(Likelihoods):
         self, clf: PreparedClassifier, objective: Objective, length: int | None = None
     ) -> None:
         self.objective = objective
-        self._parts = objective.split(np.arange(len(objective)))
-        super().__init__(clf, [objective.minibatch(part) for part in self._parts], length)
+        super().__init__(clf, objective.fixed_batches(), length)
 
     def log_likelihoods(
         self, radii: Float[np.ndarray, " radii *classes"] | None = None
@@ -35,9 +34,10 @@ class Evaluation(Likelihoods):
         """Returns every row's log-likelihoods at each radius. The default is that of `clf`."""
         indices = range(len(self.batches))
         if radii is None:
-            return self._join([self.at(radius_or_none(self.clf), i) for i in indices])[None]
+            radius = radius_or_none(self.clf)
+            return self.objective.join([self.at(radius, index) for index in indices])[None]
         tables = [self.at_radii(radii, index).swapaxes(0, 1) for index in indices]
-        return self._join(tables).swapaxes(0, 1)
+        return self.objective.join(tables).swapaxes(0, 1)
 
     def losses(self, clf: PreparedClassifier) -> Float[np.ndarray, " rows"]:
         """Returns each row's loss times its weight."""
@@ -48,15 +48,7 @@ class Evaluation(Likelihoods):
             compiled(loss, self.at(radius, index), clf.prior, clf.temperature, batch.labels)
             for index, batch in enumerate(self.batches)
         ]
-        return self._join(by_batch).astype(np.float64) * self.objective.rows.weights
-
-    def _join(self, by_batch: list[Array] | list[np.ndarray]) -> np.ndarray:
-        """Drops the batches' padding, and puts their rows back in the objective's order."""
-        first = by_batch[0]
-        joined = np.empty((len(self.objective), *first.shape[1:]), first.dtype)
-        for part, results in zip(self._parts, by_batch, strict=True):
-            joined[part] = np.asarray(results)[: len(part)]
-        return joined
+        return self.objective.join(by_batch).astype(np.float64) * self.objective.rows.weights
 
 
 def _losses(

@@ -69,8 +69,8 @@ class Minibatch(NamedTuple):
         padded = rows.take(np.resize(np.arange(num_rows), size))
         wanted = np.arange(size) < num_rows
         weights = (padded.weights * wanted / num_rows).astype(rows.x.dtype)
-        queries = jax.device_put((padded.x, padded.positions, wanted, padded.class_factors))
-        return cls(Batch(*queries), *jax.device_put((padded.labels, weights)))
+        queries = Batch(padded.x, padded.positions, wanted, padded.class_factors)
+        return jax.device_put(cls(queries, padded.labels, weights))
 
     def seeing(
         self, sample_counts: Num[np.ndarray, " samples"] | Bool[np.ndarray, " samples"]

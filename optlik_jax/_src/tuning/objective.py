@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from optlik_jax._src.core.sizes import ceil_div
+from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.tuning.held_out import HeldOutRows, Minibatch
 
 # Takes `[rows, classes]` logits and `[rows]` labels. Jitted functions take it as a
@@ -89,6 +90,18 @@ class Objective:
             yield from itertools.repeat(self.minibatch(np.arange(len(self))))
         while True:
             yield from map(self.minibatch, self.split(rng.permutation(len(self))))
+
+    def fixed_batches(self) -> list[Minibatch]:
+        """Returns batches that hold each row once."""
+        return [self.minibatch(part) for part in self.split(np.arange(len(self)))]
+
+    def join(self, by_batch: Sequence[AnyArray]) -> np.ndarray:
+        """Drops the padding from results on `fixed_batches`, and puts their rows back in order."""
+        first = by_batch[0]
+        joined = np.empty((len(self), *first.shape[1:]), first.dtype)
+        for part, results in zip(self.split(np.arange(len(self))), by_batch, strict=True):
+            joined[part] = np.asarray(results)[: len(part)]
+        return joined
 
     def _on_rows(self, chosen: Int[np.ndarray, " chosen"]) -> Self:
         folds = None if self.folds is None else self.folds[chosen]

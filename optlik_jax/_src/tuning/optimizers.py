@@ -24,7 +24,8 @@ OptaxOptimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 Variables: TypeAlias = Params | optax.LookaheadParams
 
 # The parameters are in units that suit this rate. The few steps need a short memory of gradients.
-_ADAM = optax.adam(0.1, b2=0.99)
+# On one flat vector it compiles in less time than on each parameter.
+_ADAM = optax.flatten(optax.adam(0.1, b2=0.99))
 # These compare the losses or the gradients of different steps.
 _STATES_THAT_COMPARE_STEPS = (
     optax.ScaleByLBFGSState,

@@ -28,6 +28,7 @@ from optlik_jax._src.runtime.inputs import to_arrays
 from optlik_jax._src.tuning import calibration
 from optlik_jax._src.tuning.calibration import Calibration, Centred
 from optlik_jax._src.tuning.evaluation import Evaluation
+from optlik_jax._src.tuning.held_out import HeldOutRows
 from optlik_jax._src.tuning.objective import Objective
 from optlik_jax._src.tuning.scores import log_loss
 
@@ -76,10 +77,21 @@ def best_start(
         mean_loss: what is to be least.
     """
     clf = evaluation.clf
-    rows = evaluation.objective.rows
     candidates = [clf] if radii is None else [at_radius(clf, radius) for radius in radii]
     stacked = None if radii is None else np.stack([radius_of(c.method) for c in candidates])
     tables = evaluation.log_likelihoods(stacked)
+    return best_of(candidates, tables, evaluation.objective.rows, learn, mean_loss)
+
+
+def best_of(
+    candidates: Sequence[PreparedClassifier],
+    tables: Float[np.ndarray, "candidates rows classes"],
+    rows: HeldOutRows,
+    learn: Collection[str],
+    mean_loss: MeanLoss = log_loss,
+) -> Start:
+    """Is `best_start` for classifiers whose log-likelihoods on some rows are known."""
+    clf = candidates[0]
     # Radii for each class can shift the logits much as a prior does, so the scan allows for that.
     fits_prior = "prior" in learn or ("radius" in learn and has_radius_per_class(clf.method))
 
@@ -96,12 +108,13 @@ def best_start(
     return starts[-1]
 
 
-def start_with_spread(evaluation: Evaluation, spread: float) -> Start:
+def start_with_spread(
+    clf: PreparedClassifier, log_likelihoods: Float[np.ndarray, "rows classes"], spread: float
+) -> Start:
     """Sets the temperature so that the logits vary by `spread` around the log prior."""
-    table = calibration.centred(evaluation.log_likelihoods()[0])
+    table = calibration.centred(log_likelihoods)
     unfitted = Calibration(spread / table.spread, np.zeros_like(table.centre))
-    clf = _calibrated(evaluation.clf, table, unfitted, ("temperature", "prior"))
-    return Start(clf, table.centre, np.nan)
+    return Start(_calibrated(clf, table, unfitted, ("temperature", "prior")), table.centre, np.nan)
 
 
 def at_radius(clf: PreparedClassifier, radius: ArrayLike) -> PreparedClassifier:

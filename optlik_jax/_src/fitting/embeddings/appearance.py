@@ -67,7 +67,7 @@ def look_like_packed_bits(samples: Samples) -> bool:
     """
     if not _has_numeric_columns(samples, _MIN_FEATURES // _BITS_IN_A_BYTE):
         return False
-    if not _are_bytes(np.asarray(samples.points[:1])):  # Most tables end here, at no cost.
+    if not _are_bytes(np.asarray(samples.points)[:1]):  # Most tables end here, at no cost.
         return False
     x, labels = _inspected_rows(samples)
     if not _are_bytes(x) or labels.max() + 1 == len(x):

@@ -51,7 +51,7 @@ class Regression(NamedTuple):
             for p in in_parts(num_rows)
         )
         equations = functools.reduce(NormalEquations.plus, parts)
-        mixing = equations.solve(_RIDGE * kernel_penalty(among_centres))
+        mixing = equations.solve(_RIDGE, kernel_penalty(among_centres))
         return cls(centres, mixing.astype(np.float32))
 
     def scores(

@@ -71,7 +71,7 @@ def discriminants(
 
     @functools.cache
     def solve_without(fold: int, power: int) -> np.ndarray:
-        return whole.minus(by_fold[fold]).solve(_RIDGE_STEP**power * unit_penalty)
+        return whole.solve(_RIDGE_STEP**power, unit_penalty, without=by_fold[fold])
 
     validation_folds = range(min(len(members), ceil_div(_VALIDATION_ROWS, len(members[0]))))
 
@@ -80,7 +80,7 @@ def discriminants(
         return sum(by_fold[fold].gain(solve_without(fold, power)) for fold in validation_folds)
 
     power = _climb(held_out_gain, first_power)
-    coefficients = whole.solve(_RIDGE_STEP**power * unit_penalty)
+    coefficients = whole.solve(_RIDGE_STEP**power, unit_penalty)
 
     # The principal axes of the predictions, the strongest first.
     variances, axes = np.linalg.eigh(coefficients.T @ whole.gram @ coefficients / num_rows)

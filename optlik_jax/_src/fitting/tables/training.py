@@ -20,7 +20,6 @@ from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, has_radius
 from optlik_jax._src.tuning import optimizers, scan
 from optlik_jax._src.tuning.descent import Descent
-from optlik_jax._src.tuning.evaluation import Evaluation
 from optlik_jax._src.tuning.held_out import leave_one_out_rows
 from optlik_jax._src.tuning.objective import Objective
 from optlik_jax._src.tuning.penalty import Penalty
@@ -134,18 +133,26 @@ class Training:
 
     def scan(self, clf: PreparedClassifier) -> Start:
         """Finds the best of a few radii, with its temperature and prior."""
-        radii = None
+        candidates = [clf]
         if has_radius(clf.method):
             shares = np.geomspace(_LARGEST_RADIUS, _LARGEST_RADIUS / self.num_rows, _SCANNED_RADII)
-            radii = list(self.unit_radius(clf) * shares)
-        return scan.best_start(Evaluation(clf, self.probe), radii, learnable(clf))
+            candidates = [scan.at_radius(clf, radius) for radius in self.unit_radius(clf) * shares]
+        tables = np.stack([self.log_likelihoods(candidate) for candidate in candidates])
+        return scan.best_of(candidates, tables, self.probe.rows, learnable(clf))
+
+    def log_likelihoods(self, clf: PreparedClassifier) -> Float[np.ndarray, "rows classes"]:
+        """Evaluates the rows of a scan."""
+        return self._descent(clf).log_likelihoods(clf, self.probe)
 
     def descend(self, first: Start, hold: tuple[str, ...] = ()) -> PreparedClassifier:
         """Takes the steps. The parameters on `hold` do not change."""
-        params = zero_params(first.clf, learnable(first.clf))
+        return self._descent(first.clf, hold).run(first).clf
+
+    def _descent(self, clf: PreparedClassifier, hold: tuple[str, ...] = ()) -> Descent:
+        params = zero_params(clf, learnable(clf))
         pace = min(_FULL_RATE_STEPS / self.steps, 1) ** 0.5
         optimizer, state = optimizers.adam_with_cosine_decay(params, self.steps, pace, hold)
-        descent = Descent(
+        return Descent(
             objective=self.objective,
             penalty=self.penalty,
             params=params,
@@ -155,7 +162,6 @@ class Training:
             rng=self.rng,
             bar=self.bar,
         )
-        return descent.run(first).clf
 
 
 def search_scales(training: Training, first: Start, num_columns: int) -> Start:
@@ -179,7 +185,7 @@ def search_scales(training: Training, first: Start, num_columns: int) -> Start:
     if has_radius(initial.method):
         radius = training.unit_radius(initial) * _LOCAL_ROWS / training.num_rows
         local = scan.at_radius(initial, radius)
-    sharp = scan.start_with_spread(Evaluation(local, training.probe), _LOCAL_LOGIT_SPREAD)
+    sharp = scan.start_with_spread(local, training.log_likelihoods(local), _LOCAL_LOGIT_SPREAD)
     explored = training.descend(sharp, hold=("radius", "class_radius", "temperature"))
     second = training.scan(replace(initial, method=explored.method))
     # The Bayesian information criterion, since scales can be fitted to pure noise too.
