@@ -11,10 +11,20 @@ import pytest
 
 from optlik_jax._src.core import programs
 from optlik_jax._src.core.programs import Effort
+from optlik_jax._src.fitting.tables import training
 from optlik_jax._src.solvers.knapsack import library
 
 os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(50_000)  # Tracing makes many objects, and few of them are garbage.
+BRIEF_STEPS = 16
+
+
+def new_program_cache():
+    """Keeps every program, so that tests which lie far apart share them."""
+    return functools.cache(programs._program.__wrapped__)
+
+
+ACCELERATOR_PROGRAMS = new_program_cache()
 
 
 def pytest_addoption(parser):
@@ -31,6 +41,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "devices(count): the test needs this many devices")
     config.addinivalue_line("markers", "processes: the test starts JAX in another process")
     config.addinivalue_line("markers", "optimised: the test runs too long for unoptimised code")
+    config.addinivalue_line("markers", "brief_fits: the test is not about how well a fit learns")
     jax.config.update("jax_num_cpu_devices", 1 if config.getoption("device_check") else 4)
     if config.getoption("strict_promotion"):
         jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -42,8 +53,7 @@ def pytest_configure(config):
 def compile_quickly():
     """Compiling is most of the suite's time. The processes that tests start inherit these too."""
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    # Tests that lie far apart share programs. `room_for_programs` frees them in time.
-    programs._program = functools.cache(programs._program.__wrapped__)
+    programs._program = new_program_cache()  # `room_for_programs` frees them in time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
     if "XLA_FLAGS" in os.environ:
         return
@@ -98,12 +108,14 @@ def reason_to_skip(error):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    """Under `--quick-compile` nothing is optimised. `make test-strict` compiles as for a user."""
+    """Saves time under `--quick-compile`. `make test-strict` compiles and fits as for a user."""
     is_quick = item.config.getoption("quick_compile") and not item.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", is_quick)
     with pytest.MonkeyPatch.context() as patch:
         if is_quick:
             patch.setattr(Effort.LIGHT, "_value_", Effort.LEAST.value)
+        if is_quick and item.get_closest_marker("brief_fits"):
+            patch.setattr(training, "_MAX_STEPS", BRIEF_STEPS)
         return (yield)
 
 
@@ -114,15 +126,17 @@ def room_for_programs():
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_text().count("\n") > 25_000:
         jax.clear_caches()
+        gc.unfreeze()
+    # What outlives a module is mostly JAX's caches, which later collections need not visit.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
 def as_accelerator(monkeypatch):
-    """Makes every choice as on a GPU. Compiled programs do not know of it, so they are dropped."""
+    """Makes every choice as on a GPU. Programs do not know of it, so they are kept apart."""
     monkeypatch.setenv("OPTLIK_JAX_AS_ACCELERATOR", "1")
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+    monkeypatch.setattr(programs, "_program", ACCELERATOR_PROGRAMS)
 
 
 @pytest.fixture

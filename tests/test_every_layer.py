@@ -54,6 +54,7 @@ def test_one_observation_has_its_own_likelihood_jointly():
     assert_allclose(joint, ol.log_likelihood(method, SAMPLES, X[0]), atol=1e-3)
 
 
+@pytest.mark.brief_fits
 def test_a_table_is_fitted_guarded_and_saved():
     table = pd.DataFrame(POINTS).assign(time=1.7e9 + LABELS, city=np.where(LABELS, "York", "Bath"))
     guard = ol.conformal(ol.fit(table[:45], LABELS[:45]), table[45:], LABELS[45:])

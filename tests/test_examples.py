@@ -11,6 +11,7 @@ import jax
 import memory_bank
 import multi_host
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import blobs
 
@@ -52,6 +53,7 @@ def test_memory_bank():
     assert before < 0.9 < after
 
 
+@pytest.mark.optimised
 def test_g_and_k():
     assert_array_equal(g_and_k.main(), [g_and_k.TRUTH] * 2)
 

@@ -13,6 +13,7 @@ from sklearn.preprocessing import StandardScaler
 import optlik_jax as ol
 from optlik_jax.sklearn import OptimisticClassifier
 
+pytestmark = pytest.mark.brief_fits
 X, LABELS = blobs(1, 103, 3, 2, separation=0)
 X[:, :2] += 2.5 * LABELS[:, None]
 FRAME, NAMES = pd.DataFrame(X, columns=["a", "b", "noise"]), np.array(["no", "yes"])[LABELS]

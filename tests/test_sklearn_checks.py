@@ -1,6 +1,9 @@
+import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from optlik_jax.sklearn import OptimisticClassifier
+
+pytestmark = pytest.mark.brief_fits
 
 
 @parametrize_with_checks([OptimisticClassifier()])

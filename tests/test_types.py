@@ -37,19 +37,22 @@ ol.Wasserstein(ol.L2())  # rejected
 ol.Kernel(1.0, "gauss")  # rejected
 clf.method.bandwidth  # rejected
 """
+# The skipped packages are in no signature of ours, and would take half of the time.
+MYPY_CONFIG = """
+[mypy]
+follow_imports = silent
+cache_dir = {cache}
+
+[mypy-polars.*,IPython.*,matplotlib.*,filelock.*]
+follow_imports = skip
+"""
 
 
 def test_mypy_accepts_and_rejects_the_right_lines_of_a_script(tmp_path):
     pytest.importorskip("mypy")
     (script := tmp_path / "script.py").write_text(USER_SCRIPT)
-    command = [
-        sys.executable,
-        "-m",
-        "mypy",
-        "--follow-imports=silent",
-        "--no-error-summary",
-        script,
-    ]
+    (config := tmp_path / "mypy.ini").write_text(MYPY_CONFIG.format(cache=os.devnull))
+    command = [sys.executable, "-m", "mypy", "--config-file", config, script]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     errors = {int(line) for line in re.findall(r"script\.py:(\d+): error", result.stdout)}
     lines = enumerate(USER_SCRIPT.splitlines(), 1)

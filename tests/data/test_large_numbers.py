@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import optlik_jax as ol
 from optlik_jax._src.core.exact import TwoFloats
 
+pytestmark = pytest.mark.brief_fits
 STEPS = np.arange(100)
 Y = STEPS // 10 % 2
 

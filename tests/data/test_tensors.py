@@ -9,6 +9,7 @@ from oracles import blobs
 import optlik_jax as ol
 from optlik_jax.sklearn import OptimisticClassifier
 
+pytestmark = pytest.mark.brief_fits
 POINTS, Y = blobs(0, 120, 2, 2, separation=4)
 X = POINTS.astype(jnp.bfloat16).astype(np.float32)
 

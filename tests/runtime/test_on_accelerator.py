@@ -10,7 +10,7 @@ from oracles import blobs
 
 import optlik_jax as ol
 
-pytestmark = pytest.mark.usefixtures("as_accelerator")
+pytestmark = [pytest.mark.usefixtures("as_accelerator"), pytest.mark.brief_fits]
 POINTS, LABELS = blobs(0, 90, 4, 3)
 X = blobs(1, 300, 4, 3)[0]
 
@@ -147,8 +147,7 @@ def test_what_is_learned_does_not_depend_on_the_platform(monkeypatch):
     points, labels = blobs(0, 1100, 3, 2)
     clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(points, labels))
     on_accelerator = ol.tune(clf, learn="temperature", steps=4).losses
-    monkeypatch.delenv("OPTLIK_JAX_AS_ACCELERATOR")
-    jax.clear_caches()
+    monkeypatch.undo()  # That of `as_accelerator` too.
     clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(points, labels))
     assert_allclose(on_accelerator, ol.tune(clf, learn="temperature", steps=4).losses, 1e-3)
 

@@ -54,21 +54,29 @@ def problems():
         yield points.astype(np.float32), labels, weights.astype(np.float32), x.astype(np.float32)
 
 
-@every_solver
-@pytest.mark.parametrize("name", METRICS)
-def test_every_metric_order_and_radius_matches_the_greedy_rule(solver, name):
-    """The radii lie on both sides of the shortlist's fallback and of the kernel's screen."""
-    metric, oracle = METRICS[name]
+@functools.cache
+def cases_under(name):
+    """Samples, queries, a radius and the greedy rule's answer, which every solver shares."""
+    cases = []
     for points, labels, weights, x in problems():
-        distances = oracle(x.astype(float), points.astype(float))
+        distances = METRICS[name][1](x.astype(float), points.astype(float))
         samples = ol.Samples(points, labels, weights=weights)
         for radius in np.median(distances.min(1) + 1e-3) * np.array([0, 2e-3, 0.3]):
             expected = [
                 [greedy(d[own], radius, weights[own]) for own in labels == np.c_[:3]]
                 for d in distances
             ]
-            method = ol.Wasserstein(radius, metric, solver)
-            assert_allclose(ol.likelihood(method, samples, x), expected, rtol=1e-4)
+            cases.append((samples, x, radius, expected))
+    return cases
+
+
+@every_solver
+@pytest.mark.parametrize("name", METRICS)
+def test_every_metric_order_and_radius_matches_the_greedy_rule(solver, name):
+    """The radii lie on both sides of the shortlist's fallback and of the kernel's screen."""
+    for samples, x, radius, expected in cases_under(name):
+        method = ol.Wasserstein(radius, METRICS[name][0], solver)
+        assert_allclose(ol.likelihood(method, samples, x), expected, rtol=1e-4)
 
 
 def test_the_oracles_agree_with_highs():

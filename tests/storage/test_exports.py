@@ -8,6 +8,7 @@ from oracles import blobs
 
 import optlik_jax as ol
 
+pytestmark = pytest.mark.brief_fits
 POINTS, LABELS = blobs(0, 40, 3, 2)
 SAMPLES = ol.Samples(POINTS, LABELS)
 

@@ -18,6 +18,7 @@ import optlik_jax as ol
 from optlik_jax._src.tables import training_table
 from optlik_jax.sklearn import OptimisticClassifier
 
+pytestmark = pytest.mark.brief_fits
 V = np.random.default_rng(0).uniform(1, 90, 60).round(1)
 Y = (V > 45) * 1
 

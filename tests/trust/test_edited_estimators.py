@@ -12,6 +12,7 @@ from sklearn.metrics import get_scorer
 import optlik_jax as ol
 from optlik_jax.sklearn import OptimisticClassifier
 
+pytestmark = pytest.mark.brief_fits
 X, CODES = blobs(0, 120, 2, 3, separation=4)
 Y = np.array(["b", "c", "a"])[CODES]
 # 12 rows of the second class among 92.

@@ -17,6 +17,7 @@ import optlik_jax as ol
 from optlik_jax import plot
 from optlik_jax.sklearn import OptimisticClassifier
 
+pytestmark = pytest.mark.brief_fits
 POINTS, NUMBERS = blobs(0, 420, 2, 2, separation=4)
 NAMES = np.array(["no", "yes"])[NUMBERS]
 X, CODES, Y = POINTS[:120], NUMBERS[:120], NAMES[:120]

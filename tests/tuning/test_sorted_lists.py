@@ -1,5 +1,7 @@
 """Distances are sorted once, and what is read from the lists is what the solvers give."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from oracles import blobs
 from scipy.optimize import linprog
 
 import optlik_jax as ol
+from optlik_jax._src.core import programs
 from optlik_jax._src.inference.classifier import unprepared
 from optlik_jax._src.tuning import likelihoods
 from optlik_jax._src.tuning.held_out import Minibatch, leave_one_out_rows
@@ -80,7 +83,9 @@ def test_values_and_slopes_agree_with_highs():
     lists, positions = sorted_once(ol.Wasserstein(1.0, ol.L2()), WEIGHTS, None)
     (batch,) = lists.sorted_batches(np.float32(2))
 
-    def likelihood(radius, row):
+    @jax.jit
+    @jax.value_and_grad
+    def value_and_slope(radius, row):
         return jnp.exp(likelihoods._look_up(batch.lists, radius))[row, 0]
 
     for row, position in enumerate(positions[:12]):
@@ -89,7 +94,7 @@ def test_values_and_slopes_agree_with_highs():
         bounds = [(0, weight) for weight in WEIGHTS[others] / WEIGHTS[others].sum()]
         optimum = linprog(-np.ones(len(others)), [distances], [2], bounds=bounds)
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            actual = jax.value_and_grad(likelihood)(jnp.float32(2), row)
+            actual = value_and_slope(jnp.float32(2), row)
         assert_allclose(actual, (-optimum.fun, -optimum.ineqlin.marginals[0]), rtol=1e-4)
 
 
@@ -99,7 +104,7 @@ CLASSIFIER = ol.Classifier(ol.Wasserstein(np.ones(3)), SAMPLES, temperature=0.3)
 
 def test_more_steps_measure_no_more_distances(sorts, monkeypatch):
     monkeypatch.setattr(Minibatch, "log_likelihoods", None)  # The solver's own path.
-    jax.clear_caches()
+    monkeypatch.setattr(programs, "_program", functools.cache(programs._program.__wrapped__))
     ol.tune(CLASSIFIER, steps=50)
     after_few = len(sorts)
     ol.tune(CLASSIFIER, steps=300)

@@ -57,20 +57,23 @@ class Minibatch(NamedTuple):
     """
 
     queries: Batch
-    labels: Int[Array, " rows"]
-    weights: Float[Array, " rows"]
+    labels: Int[AnyArray, " rows"]
+    weights: Float[AnyArray, " rows"]
     sample_counts: Num[AnyArray, " samples"] | Bool[AnyArray, " samples"] | None = None
     sample_points: Float[Array, "samples features"] | None = None
 
     @classmethod
     def of(cls, rows: HeldOutRows, size: int) -> Self:
-        """Pads rows to a size. Each sees every sample but itself."""
+        """Pads rows to a size. Each sees every sample but itself.
+
+        They stay in NumPy, since a compiled call moves them in less time than `device_put` does.
+        """
         num_rows = len(rows.labels)
         padded = rows.take(np.resize(np.arange(num_rows), size))
         wanted = np.arange(size) < num_rows
         weights = (padded.weights * wanted / num_rows).astype(rows.x.dtype)
         queries = Batch(padded.x, padded.positions, wanted, padded.class_factors)
-        return jax.device_put(cls(queries, padded.labels, weights))
+        return cls(queries, padded.labels, weights)
 
     def seeing(
         self, sample_counts: Num[np.ndarray, " samples"] | Bool[np.ndarray, " samples"]

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -87,7 +88,7 @@ class Objective:
     def minibatches(self, rng: np.random.Generator) -> Iterator[Minibatch]:
         """Yields shuffled epochs without end, or the same rows each time if they are one batch."""
         if self.is_one_batch:
-            yield from itertools.repeat(self.minibatch(np.arange(len(self))))
+            yield from itertools.repeat(jax.device_put(self.minibatch(np.arange(len(self)))))
         while True:
             yield from map(self.minibatch, self.split(rng.permutation(len(self))))
 
