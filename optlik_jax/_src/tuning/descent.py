@@ -8,7 +8,7 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,6 @@ from optlik_jax._src.inference.bayes import tempered_logits
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, radius_of
-from optlik_jax._src.runtime.compiling import effort_for
 from optlik_jax._src.tuning.evaluation import Evaluation
 from optlik_jax._src.tuning.held_out import Minibatch
 from optlik_jax._src.tuning.likelihoods import SortedBatch, effort_on
@@ -47,32 +46,50 @@ class Outcome(NamedTuple):
     losses: Float[np.ndarray, " steps"]
 
 
+class _Best(NamedTuple):
+    """The parameters that have had the least loss, and that loss."""
+
+    params: Params
+    loss: Float[Array, ""]
+
+
 class _Progress(NamedTuple):
     """What one step hands to the next.
 
     Attributes:
         variables: what the optimiser moves.
         state: its state.
-        best: the parameters that have had the least loss.
-        least_loss: that loss.
+        best: None unless every step sees the same rows, since only then can losses be compared.
         largest_radius: the largest at which sorted lists were read, for each class.
         num_skipped: the steps that were not finite.
     """
 
     variables: Variables
     state: optax.OptState
-    best: Params
-    least_loss: Float[Array, ""]
+    best: _Best | None
     largest_radius: Float[Array, " classes"]
     num_skipped: Int[Array, ""]
 
 
-class _Step(NamedTuple):
-    """The progress after a step, and its batch's loss and log-likelihoods before it."""
+class _Seen(NamedTuple):
+    """What a step had before it moved: the parts of the classifier that change, and its answers."""
+
+    method: Method
+    prior: Float[Array, " classes"]
+    temperature: Float[Array, ""]
+    log_likelihoods: Float[Array, "rows classes"]
+    loss: Float[Array, ""]
+
+
+_StepFunction: TypeAlias = Callable[[_Progress, Minibatch | SortedBatch], tuple[_Progress, _Seen]]
+
+
+class _Run(NamedTuple):
+    """The progress after all the steps, what is seen at their result, and the loss before each."""
 
     progress: _Progress
-    loss: Float[Array, ""]
-    log_likelihoods: Float[Array, "rows classes"]
+    result: _Seen
+    losses: list[Array]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -107,13 +124,13 @@ class Descent:
             evaluation: if it keeps sorted lists, the steps read those, and so see only its rows.
                 Otherwise every step measures the distances of its rows again.
         """
-        result = None
+        run = None
         if evaluation is not None and evaluation.length:
-            result = self._take_steps_on_lists(start, evaluation)
-        if result is None:
+            run = self._take_steps_on_lists(start, evaluation)
+        if run is None:
             batches = self.objective.minibatches(self.rng)
-            result = self._take_steps(start, batches, self.objective.is_one_batch)
-        return self._finish(start, *result)
+            run = self._take_steps(start, batches, self.objective.is_one_batch)
+        return self._finish(start, run)
 
     def log_likelihoods(
         self, clf: PreparedClassifier, objective: Objective
@@ -122,13 +139,11 @@ class Descent:
 
         For a few rows, the needless gradient takes less time than compiling a second program.
         """
-        progress, step = self._begin(clf, np.zeros(clf.prior.shape))
-        batches = objective.fixed_batches()
-        return objective.join([step(progress, batch).log_likelihoods for batch in batches])
+        progress, step = self._begin(clf, np.zeros(clf.prior.shape), self.objective.is_one_batch)
+        steps = [step(progress, batch) for batch in objective.fixed_batches()]
+        return objective.join([seen.log_likelihoods for _, seen in steps])
 
-    def _take_steps_on_lists(
-        self, start: Start, evaluation: Evaluation
-    ) -> tuple[_Progress, list[Array]] | None:
+    def _take_steps_on_lists(self, start: Start, evaluation: Evaluation) -> _Run | None:
         """Returns None if lists that are long enough do not fit in memory.
 
         No step checks that the lists reach its radius, since a branch would make the device wait.
@@ -137,10 +152,10 @@ class Descent:
         radius = np.asarray(radius_of(start.clf.method))
         while (batches := evaluation.sorted_batches(radius)) is not None:
             epochs = _shuffled_epochs(batches, self.rng)
-            progress, losses = self._take_steps(start, epochs, len(batches) == 1)
-            largest = np.asarray(progress.largest_radius)
+            run = self._take_steps(start, epochs, len(batches) == 1)
+            largest = np.asarray(run.progress.largest_radius)
             if evaluation.reaches(largest):
-                return progress, losses
+                return run
             del batches, epochs  # The old lists go before longer ones come.
             radius = largest if radius.ndim else largest[0]
             self.bar.update(-self.steps)
@@ -148,39 +163,41 @@ class Descent:
 
     def _take_steps(
         self, start: Start, batches: Iterator[Minibatch | SortedBatch], is_one_batch: bool
-    ) -> tuple[_Progress, list[Array]]:
-        """Returns the progress, with the result as its `best`, and the loss before each step."""
-        progress, step = self._begin(start.clf, start.centre)
+    ) -> _Run:
+        progress, step = self._begin(start.clf, start.centre, is_one_batch)
         losses = []
         for batch in itertools.islice(batches, self.steps):
-            progress, loss, _ = step(progress, batch)
-            losses.append(loss)
+            progress, seen = step(progress, batch)
+            losses.append(seen.loss)
             self._show(losses)
 
+        # The steps below are discarded. They build the result's classifier with no second program.
+        batch = next(batches)
         result = self.optimizer.result(progress.variables, progress.state)
-        if not is_one_batch:  # The losses of different batches cannot be compared.
-            return progress._replace(best=result), losses
-        # One more step evaluates the result, which so becomes the best unless another was better.
-        last = step(progress._replace(variables=self.optimizer.variables(result)), next(batches))
-        return last.progress._replace(num_skipped=progress.num_skipped), losses
+        last, seen = step(progress._replace(variables=self.optimizer.variables(result)), batch)
+        if last.best is not None:  # The result is the best, unless an earlier step was better.
+            best = self.optimizer.variables(last.best.params)
+            _, seen = step(progress._replace(variables=best), batch)
+            progress = progress._replace(largest_radius=last.largest_radius)
+        return _Run(progress, seen, losses)
 
     def _begin(
-        self, clf: PreparedClassifier, centre: Float[np.ndarray, " classes"]
-    ) -> tuple[_Progress, Callable[[_Progress, Minibatch | SortedBatch], _Step]]:
+        self, clf: PreparedClassifier, centre: Float[np.ndarray, " classes"], is_one_batch: bool
+    ) -> tuple[_Progress, _StepFunction]:
         """Returns the progress before any step from a start, and the function that takes one."""
         dtype = np.result_type(self.objective.rows.x, clf.samples.points.dtype)
+        best = _Best(self.params, to_device(np.asarray(np.inf, dtype)))
         progress = _Progress(
             variables=self.optimizer.variables(self.params),
             state=self.state,
-            best=self.params,
-            least_loss=to_device(np.asarray(np.inf, dtype)),
+            best=best if is_one_batch else None,
             largest_radius=to_device(np.zeros(clf.prior.shape, dtype)),
             num_skipped=to_device(np.zeros((), np.int32)),
         )
         fixed = (clf, centre, self.objective.loss, self.penalty)
         progress, fixed = placed_like(clf.samples.points, jax.device_put((progress, fixed)))
 
-        def step(progress: _Progress, batch: Minibatch | SortedBatch) -> _Step:
+        def step(progress: _Progress, batch: Minibatch | SortedBatch) -> tuple[_Progress, _Seen]:
             compiled = jitted(_step, effort_on(clf, batch, self.steps), optimizer=self.optimizer)
             return compiled(progress, batch, *fixed)
 
@@ -191,33 +208,24 @@ class Descent:
             self.bar.set_postfix(loss=f"{float(losses[-_BAR_LAG]):.4f}", refresh=False)
         self.bar.update()
 
-    def _finish(self, start: Start, progress: _Progress, losses: list[Array]) -> Outcome:
-        if num_skipped := int(progress.num_skipped):
+    def _finish(self, start: Start, run: _Run) -> Outcome:
+        if num_skipped := int(run.progress.num_skipped):
             warnings.warn(
                 f"{num_skipped} of {self.steps} tuning steps were not finite, and were skipped. "
                 "Check the derivatives of your metric or loss, or lower the learning rate.",
                 RuntimeWarning,
                 stacklevel=5,
             )
-        compiled = jitted(_learned_parts, effort_for(start.clf, len(start.centre)))
-        method, prior, temperature = compiled(start.clf, start.centre, progress.best)
-        clf = replace(start.clf, method=method, prior=prior, temperature=temperature)
-        if "metric" in self.params and not keeps_preparation(chosen_metric(method)):
+        seen = run.result
+        clf = replace(start.clf, method=seen.method, prior=seen.prior, temperature=seen.temperature)
+        if "metric" in self.params and not keeps_preparation(chosen_metric(clf.method)):
             clf = replace(clf, preparation=None)
-        return Outcome(clf, np.array(jax.device_get(losses), float))
+        return Outcome(clf, np.array(jax.device_get(run.losses), float))
 
 
 def _shuffled_epochs(batches: list[SortedBatch], rng: np.random.Generator) -> Iterator[SortedBatch]:
     while True:
         yield from (batches[index] for index in rng.permutation(len(batches)))
-
-
-def _learned_parts(
-    start: PreparedClassifier, centre: Float[Array, " classes"], params: Params
-) -> tuple[Method, Float[Array, " classes"], Float[Array, ""]]:
-    """Returns only what can change, since a compiled call would copy the samples."""
-    clf = build(start, centre, params)
-    return clf.method, clf.prior, clf.temperature
 
 
 def _step(
@@ -228,20 +236,20 @@ def _step(
     loss: Loss,
     penalty: Penalty | None,
     optimizer: Optimizer,
-) -> _Step:
-    """Takes one step, unless it is not finite."""
+) -> tuple[_Progress, _Seen]:
+    """Takes one step, unless it is not finite, and returns what it saw before that."""
 
-    def evaluate(params: Params) -> tuple[Float[Array, ""], Float[Array, "rows classes"]]:
+    def evaluate(params: Params) -> tuple[Float[Array, ""], _Seen]:
         clf = build(start, centre, params)
         log_likelihoods = batch.log_likelihoods(clf)
         logits = tempered_logits(log_likelihoods, clf.prior, clf.temperature)
         total = (batch.weights * row_losses(loss, logits, batch.labels)).sum()
         if penalty is not None:
             total += penalty(clf.method, params)
-        return total, log_likelihoods
+        return total, _Seen(clf.method, clf.prior, clf.temperature, log_likelihoods, total)
 
     params = optimizer.current(progress.variables)
-    (value, log_likelihoods), grad = jax.value_and_grad(evaluate, has_aux=True)(params)
+    (value, seen), grad = jax.value_and_grad(evaluate, has_aux=True)(params)
     moved = optimizer.step(
         progress.variables, progress.state, value, grad, lambda params: evaluate(params)[0]
     )
@@ -251,15 +259,11 @@ def _step(
 
     largest_radius = progress.largest_radius
     if isinstance(batch, SortedBatch):
-        radius = radius_of(build(start, centre, params).method)
-        largest_radius = jnp.maximum(largest_radius, radius.astype(largest_radius.dtype))
-    is_best = value <= progress.least_loss
-    progress = _Progress(
-        variables=variables,
-        state=state,
-        best=optax.tree.where(is_best, params, progress.best),
-        least_loss=jnp.where(is_best, value, progress.least_loss).astype(largest_radius.dtype),
-        largest_radius=largest_radius,
-        num_skipped=progress.num_skipped + ~is_finite,
-    )
-    return _Step(progress, value, log_likelihoods)
+        radius = radius_of(seen.method).astype(largest_radius.dtype)
+        largest_radius = jnp.maximum(largest_radius, radius)
+    best = progress.best
+    if best is not None:
+        current = _Best(params, value.astype(best.loss.dtype))
+        best = optax.tree.where(current.loss <= best.loss, current, best)
+    num_skipped = progress.num_skipped + ~is_finite
+    return _Progress(variables, state, best, largest_radius, num_skipped), seen

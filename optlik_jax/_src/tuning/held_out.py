@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, Num
+from jaxtyping import Bool, Float, Int, Num, PyTree
 
 from optlik_jax._src.core import checks
 from optlik_jax._src.core.pytree import replace
@@ -57,23 +57,22 @@ class Minibatch(NamedTuple):
     """
 
     queries: Batch
-    labels: Int[AnyArray, " rows"]
-    weights: Float[AnyArray, " rows"]
+    labels: Int[Array, " rows"]
+    weights: Float[Array, " rows"]
     sample_counts: Num[AnyArray, " samples"] | Bool[AnyArray, " samples"] | None = None
     sample_points: Float[Array, "samples features"] | None = None
 
     @classmethod
     def of(cls, rows: HeldOutRows, size: int) -> Self:
-        """Pads rows to a size. Each sees every sample but itself.
-
-        They stay in NumPy, since a compiled call moves them in less time than `device_put` does.
-        """
+        """Pads rows to a size. Each sees every sample but itself."""
         num_rows = len(rows.labels)
         padded = rows.take(np.resize(np.arange(num_rows), size))
         wanted = np.arange(size) < num_rows
         weights = (padded.weights * wanted / num_rows).astype(rows.x.dtype)
-        queries = Batch(padded.x, padded.positions, wanted, padded.class_factors)
-        return cls(queries, padded.labels, weights)
+        # They stay in NumPy until a compiled call takes them, which is quicker than `device_put`.
+        queries: PyTree = (padded.x, padded.positions, wanted, padded.class_factors)
+        targets: PyTree = (padded.labels, weights)
+        return cls(Batch(*queries), *targets)
 
     def seeing(
         self, sample_counts: Num[np.ndarray, " samples"] | Bool[np.ndarray, " samples"]

@@ -123,7 +123,7 @@ class _DecayState(NamedTuple):
     adam: optax.OptState
     progress: Float[Array, ""]
     progress_per_step: Float[Array, ""]
-    paces: dict[str, Float[Array, ""]]
+    paces: Float[Array, " names"]  # In the sorted order of the parameters' names.
 
 
 def adam_with_cosine_decay(
@@ -140,7 +140,7 @@ def adam_with_cosine_decay(
     # Adam starts from zeros, and making those in NumPy compiles nothing.
     shapes = jax.eval_shape(_ADAM.init, params)
     adam = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-    paces = {name: np.float32(0 if name in hold else pace) for name in params}
+    paces = np.array([0 if name in hold else pace for name in sorted(params)], np.float32)
     state = (adam, np.float32(0), np.float32(1 / max(steps, 1)), paces)
     return Optimizer(update=_decaying_update), _DecayState(*jax.device_put(state))
 
@@ -150,7 +150,8 @@ def _decaying_update(
 ) -> tuple[Params, _DecayState]:
     updates, adam = _ADAM.update(grad, state.adam, params)
     decay = (1 + jnp.cos(jnp.pi * state.progress)) / 2
-    updates = {n: optax.tree.scale(pace * decay, updates[n]) for n, pace in state.paces.items()}
+    rates = zip(sorted(updates), decay * state.paces, strict=True)
+    updates = {name: optax.tree.scale(rate, updates[name]) for name, rate in rates}
     return updates, state._replace(adam=adam, progress=state.progress + state.progress_per_step)
 
 
