@@ -133,6 +133,12 @@ def room_for_programs():
 
 
 @pytest.fixture
+def nothing_compiled(monkeypatch):
+    """Hides the programs of other tests from this one, and keeps them for the next."""
+    monkeypatch.setattr(programs, "_program", new_program_cache())
+
+
+@pytest.fixture
 def as_accelerator(monkeypatch):
     """Makes every choice as on a GPU. Programs do not know of it, so they are kept apart."""
     monkeypatch.setenv("OPTLIK_JAX_AS_ACCELERATOR", "1")

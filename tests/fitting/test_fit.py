@@ -107,3 +107,11 @@ def test_divergences_suit_discrete_data_and_warn_otherwise():
 def test_one_class_is_an_error():
     with pytest.raises(ValueError, match="one class"):
         ol.fit(X, np.zeros(420))
+
+
+@pytest.mark.cpu
+def test_a_first_fit_of_a_table_compiles_only_its_step(compilations, nothing_compiled):
+    """The scan and the result come from the step's program."""
+    ol.fit(X[TRAIN], Y[TRAIN])
+    # The others are trivial: they find out which options XLA takes.
+    assert [name for name in compilations if name != "jit(<lambda>)"] == ["jit(_step)"]

@@ -1,7 +1,5 @@
 """Distances are sorted once, and what is read from the lists is what the solvers give."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,6 @@ from oracles import blobs
 from scipy.optimize import linprog
 
 import optlik_jax as ol
-from optlik_jax._src.core import programs
 from optlik_jax._src.inference.classifier import unprepared
 from optlik_jax._src.tuning import likelihoods
 from optlik_jax._src.tuning.held_out import Minibatch, leave_one_out_rows
@@ -102,9 +99,8 @@ SAMPLES = ol.Samples(*blobs(0, 600, 3, 3))
 CLASSIFIER = ol.Classifier(ol.Wasserstein(np.ones(3)), SAMPLES, temperature=0.3)
 
 
-def test_more_steps_measure_no_more_distances(sorts, monkeypatch):
+def test_more_steps_measure_no_more_distances(sorts, monkeypatch, nothing_compiled):
     monkeypatch.setattr(Minibatch, "log_likelihoods", None)  # The solver's own path.
-    monkeypatch.setattr(programs, "_program", functools.cache(programs._program.__wrapped__))
     ol.tune(CLASSIFIER, steps=50)
     after_few = len(sorts)
     ol.tune(CLASSIFIER, steps=300)
