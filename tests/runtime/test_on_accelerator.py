@@ -140,14 +140,15 @@ def test_a_model_stays_on_its_device(name):
     assert answer.devices() == {device}
 
 
-def test_what_is_learned_does_not_depend_on_the_platform(monkeypatch):
+def test_what_is_learned_does_not_depend_on_the_platform(monkeypatch, request):
     """With this many rows, a step holds only some of them, and its batch has padding."""
     if jax.default_backend() != "cpu":
         pytest.skip("it compares the two paths on a CPU")
     points, labels = blobs(0, 1100, 3, 2)
     clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(points, labels))
     on_accelerator = ol.tune(clf, learn="temperature", steps=4).losses
-    monkeypatch.undo()  # That of `as_accelerator` too.
+    monkeypatch.delenv("OPTLIK_JAX_AS_ACCELERATOR")
+    request.getfixturevalue("nothing_compiled")
     clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(points, labels))
     assert_allclose(on_accelerator, ol.tune(clf, learn="temperature", steps=4).losses, 1e-3)
 

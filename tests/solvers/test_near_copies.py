@@ -13,12 +13,11 @@ from optlik_jax._src.core.backend import ACCELERATOR
 from optlik_jax._src.solvers.distances import forms, products
 
 
-def copies(num_rows, noise, num_queries=48):
+def copies(num_rows, noise):
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(7, 33)).astype(np.float32)
     points = rows[rng.integers(7, size=num_rows)]
-    queries = rows[rng.integers(7, size=num_queries)] + noise * rng.normal(size=(num_queries, 33))
-    return points, np.float32(queries)
+    return points, np.float32(rows[rng.integers(7, size=48)] + noise * rng.normal(size=(48, 33)))
 
 
 def tight_classes(num_rows):
@@ -54,7 +53,7 @@ def exact_gradients(points, x, radius):
 CASES = {
     "copies": lambda: (*copies(3000, 1e-2), 1.5),
     "very near copies": lambda: (*copies(3000, 1e-5), 1.5),
-    "many copies": lambda: (*copies(50_000, 1e-2, num_queries=16), 1.5),
+    "many copies": lambda: (*copies(50_000, 1e-2), 1.5),
     "few rows": lambda: (*few_rows(are_binary=False), 2.0),
     "tight classes": lambda: (*tight_classes(20_000), 0.2),
 }
