@@ -56,6 +56,7 @@ gpu-check: $(VENV)/.has-dev
 	PYTHONPATH=$$plugins $(BIN)/python benchmarks/gpu_check.py
 
 # For a machine with a GPU or TPU. It runs in your own environment, and installs nothing.
+# DEVICE_FLAGS=--help lists its options.
 device-check:
 	$(PYTHON) benchmarks/device_check.py $(DEVICE_FLAGS)
 

@@ -1,123 +1,117 @@
-"""Checks the library on the device that JAX finds, and prints one table to paste into a report.
+"""Times the library on the GPU or TPU that JAX finds, and checks its answers against float64.
 
-It runs the test suite there, and times the solvers beside plain JAX.
+It runs from a bare clone, and prints each row as it comes. The cases are in device_cases.py.
 """
 
 import argparse
-import collections
-import functools
 import importlib.util
 import os
 import subprocess
 import sys
-import tempfile
+import time
+import traceback
 from pathlib import Path
-from xml.etree import ElementTree
 
-# The suite starts processes of its own, and each would take three quarters of a GPU's memory.
+ROOT = Path(__file__).resolve().parent.parent
+sys.path.insert(0, str(ROOT))
+# PyTorch and the suite's workers need the GPU too, and JAX would take three quarters of its memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
-import jax
-import numpy as np
-import plain_jax
-from timing import best_times, hardware, header, row
+import jax  # noqa: E402
+from device_cases import CASES, Options  # noqa: E402
+from device_programs import measure  # noqa: E402
+from timing import hardware, header, row  # noqa: E402
 
-import optlik_jax as ol
-
-ROOT = Path(__file__).parent.parent
-# Queries, classes, rows in a class, and features.
-SHAPES = [(100, 20, 5, 128), (1024, 77, 130, 384), (8192, 2, 50_000, 32)]
-QUICK_SHAPES = [(100, 20, 5, 128), (64, 2, 2000, 32)]
-QUICK_TESTS = ["tests/solvers/test_greedy.py", "tests/serving/test_sharding.py"]
-# A radius at which about this many rows move, of a class that has more.
-MOVING_ROWS = 3
-# Plain JAX writes out every distance, and sorts them. With more it could run out of memory.
-MAX_PLAIN_PAIRS = 2**28
+COLUMNS = (
+    *("device", "case", "program", "ms", "pairs a second"),
+    *("compile seconds", "working MiB", "error", "result"),
+)
+IS_STAND_IN = os.environ.get("OPTLIK_JAX_AS_ACCELERATOR") == "1"
 
 
-def run_suite(tests):
-    """Returns the table's rows for the suite, and whether it passed."""
-    if importlib.util.find_spec("pytest") is None:
-        return [("tests", "skipped", 'pytest is not installed: pip install ".[test]"')], True
-    with tempfile.TemporaryDirectory() as folder:
-        report = Path(folder, "report.xml")
-        command = [sys.executable, "-m", "pytest", "-q", "--device-check", f"--junitxml={report}"]
-        status = subprocess.run([*command, *tests], cwd=ROOT, stdout=sys.stderr).returncode
-        if not report.exists():
-            return [("tests", "FAILED", f"pytest ended with status {status}")], False
-        cases = list(ElementTree.parse(report).iter("testcase"))
-
-    failed = [c for c in cases if c.find("failure") is not None or c.find("error") is not None]
-    skips = [skip for case in cases if (skip := case.find("skipped")) is not None]
-    reasons = collections.Counter(map(reason_for, skips))
-    rows = [("tests", f"{len(cases) - len(failed) - len(skips)} passed", "")]
-    rows += [("tests", "FAILED", f"{c.get('classname')}.{c.get('name')}") for c in failed]
-    rows += [("tests", f"{count} skipped", reason) for reason, count in reasons.most_common()]
-    return rows, status == 0
-
-
-def reason_for(skip):
-    """A skipped file has its reason in the element's text, and a skipped test in its message."""
-    if skip.get("message") == "collection skipped":
-        return skip.text.rpartition("Skipped: ")[2].rstrip("')\"")
-    return skip.get("message")
-
-
-def time_solvers(num_queries, num_classes, class_size, num_features):
-    """Returns the table's rows for one shape, and whether the programs agree."""
-    rng = np.random.default_rng(0)
-    points = rng.normal(size=(num_classes, class_size, num_features)).astype("f4")
-    x = jax.device_put(rng.normal(size=(num_queries, num_features)).astype("f4"))
-    labels = np.repeat(np.arange(num_classes), class_size)
-    samples = ol.Samples(points.reshape(-1, num_features), labels)
-    radius = np.float32(MOVING_ROWS / class_size * (2 * num_features) ** 0.5)
-
-    def ours(solver):
-        return functools.partial(
-            jax.jit(ol.likelihood), ol.Wasserstein(radius, ol.L2(), solver), samples, x
+def require_accelerator(platform):
+    if platform == "cpu" and not IS_STAND_IN:
+        sys.exit(
+            "FAILED: JAX finds no GPU or TPU. Install JAX for your device, or set "
+            "OPTLIK_JAX_AS_ACCELERATOR=1 to run an accelerator's program on this CPU."
         )
 
-    programs = {"sort": ours("sort"), "greedy": ours("greedy")}
-    name = f"{num_queries} queries, {num_classes} x {class_size} rows, {num_features} features"
-    skipped = []
-    if num_queries * len(labels) <= MAX_PLAIN_PAIRS:
-        plain = jax.jit(plain_jax.likelihood_by_product)
-        programs["plain JAX"] = functools.partial(plain, jax.device_put(points), x, radius)
-    else:
-        skipped.append((name, "plain JAX skipped", "it would hold every distance in memory"))
 
-    expected = np.asarray(programs["sort"]())
-    errors = {key: np.abs(np.asarray(run()) / expected - 1).max() for key, run in programs.items()}
-    rows = [
-        (
-            name,
-            f"{key}: {1e3 * seconds:.2f} ms",
-            "" if key == "sort" else f"{errors[key]:.0e} from sort",
-        )
-        for key, seconds in best_times(programs).items()
-    ]
-    return rows + skipped, max(errors.values()) < 1e-3
+def run_suite(tests, num_workers):
+    """Runs the tests in workers that share the device's memory, and returns pytest's status."""
+    for module in ("pytest", "xdist"):
+        if importlib.util.find_spec(module) is None:
+            sys.exit("FAILED: the suite needs pytest and pytest-xdist. Install them with pip.")
+    # Only one process can hold a TPU, so this one leaves the device alone.
+    probe = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
+    platform = subprocess.run(probe, stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
+    require_accelerator(platform)
+
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
+        "XLA_PYTHON_CLIENT_MEM_FRACTION": f"{0.7 / num_workers:.3f}",
+    }
+    workers = [] if platform == "tpu" else ["-n", str(num_workers), "--dist", "worksteal"]
+    command = [sys.executable, "-m", "pytest", "-q", "-rfEs", "--device-check", *workers, *tests]
+    return subprocess.run(command, cwd=ROOT, env=environment).returncode
+
+
+def run_cases(names, options, keeps_results):
+    """Prints the table, and returns whether every row passed."""
+    device = jax.devices()[0]
+    require_accelerator(device.platform)
+    is_real = device.platform != "cpu"
+    device_name = device.device_kind if is_real else "a CPU as stand-in"
+    print(hardware())
+    header(*COLUMNS, name="device" if is_real and keeps_results else None)
+
+    failures = []
+
+    def fail(case, program):
+        traceback.print_exc()
+        failures.append(case)
+        row(device_name, case, program, *[""] * 5, "FAILED")
+
+    # A failure must not cost the rows after it, since time on a device is short.
+    for name in names:
+        try:
+            for program in CASES[name](options):
+                try:
+                    result = measure(program)
+                except Exception:
+                    fail(program.case, program.name)
+                    continue
+                row(device_name, program.case, program.name, *result.cells())
+                if not result.passed:
+                    failures.append(program.case)
+        except Exception:
+            fail(name, "")
+    return not failures
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a few tests, and small shapes")
-    quick = parser.parse_args().quick
+    parser.add_argument("--quick", action="store_true", help="every case at a small size")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--solvers", nargs="+", default=["auto"], metavar="SOLVER")
+    parser.add_argument("--no-peers", action="store_true", help="leave out plain JAX and PyTorch")
+    parser.add_argument(
+        "--embeddings",
+        type=Path,
+        help="an .npz file with x, y, queries and answers, as embeddings.py --only export writes",
+    )
+    parser.add_argument("--suite", nargs="*", metavar="TESTS", help="run the tests instead")
+    parser.add_argument("--workers", type=int, default=min(os.cpu_count(), 12), help="for --suite")
+    args = parser.parse_args()
+    if args.suite is not None:
+        sys.exit(run_suite(args.suite, args.workers))
+    if args.embeddings and not args.embeddings.is_file():
+        parser.error(f"{args.embeddings} is no file.")
 
-    # The suite goes first, since only one process at a time can hold a TPU.
-    rows, passed = run_suite(QUICK_TESTS if quick else [])
-    for shape in QUICK_SHAPES if quick else SHAPES:
-        timings, agree = time_solvers(*shape)
-        rows += timings
-        passed &= agree
-
-    header("check", "result", "detail")
-    row("device", jax.devices()[0].platform, f"optlik_jax {ol.__version__}, {hardware()}")
-    if os.environ.get("OPTLIK_JAX_AS_ACCELERATOR") == "1":
-        row("device", "a stand-in", "OPTLIK_JAX_AS_ACCELERATOR=1 chooses as for a GPU")
-    for cells in rows:
-        row(*cells)
-    row("overall", "passed" if passed else "FAILED", "")
+    start = time.perf_counter()
+    options = Options(args.quick, args.solvers, not args.no_peers, args.embeddings)
+    passed = run_cases(args.cases, options, keeps_results=not args.quick)
+    print(f"\n{'Passed' if passed else 'FAILED'} in {time.perf_counter() - start:.0f} seconds.")
     sys.exit(not passed)
 
 

@@ -333,9 +333,19 @@ def added_classes(folder):
         row(name, *(f"{100 * np.mean(labels == answers[asked]):.1f}" for labels in found))
 
 
+def export(folder):
+    """Writes the file that `device_check.py --embeddings` reads."""
+    (path := Path("build/banking77.npz")).parent.mkdir(exist_ok=True)
+    x, y, queries, answers = case(folder, "banking77", "all")
+    np.savez(path, x=x, y=y, queries=queries, answers=answers)
+    print(f"Wrote {path}.")
+
+
 if __name__ == "__main__":
     steps = accuracy, speed, novelty, one_shot, added_classes, growth, many_classes, as_argument
-    parts = {step.__name__: step for step in (*steps, sort_solver, greedy_solver, exactness)}
+    parts = {
+        step.__name__: step for step in (*steps, sort_solver, greedy_solver, exactness, export)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the two CSV files; see docs/accuracy.md")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

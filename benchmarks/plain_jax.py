@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 
 
-def greedy(distances, radius):
-    """The paper's rule over the last axis, for equal weights."""
-    distances, mass = jnp.sort(distances), 1 / distances.shape[-1]
+def greedy(distances, radius, sizes=None):
+    """The paper's rule over the last axis, for equal weights. `sizes` leaves out padding."""
+    distances, mass = jnp.sort(distances), 1 / (distances.shape[-1] if sizes is None else sizes)
     spent_on_nearer = jnp.cumsum(mass * distances, -1) - mass * distances
     return jnp.clip((radius - spent_on_nearer) / distances, 0, mass).sum(-1)
 

@@ -146,6 +146,12 @@ def as_accelerator(monkeypatch):
 
 
 @pytest.fixture
+def as_accelerator_unless_native(solver, request):
+    if solver != "native":
+        request.getfixturevalue("as_accelerator")
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

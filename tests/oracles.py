@@ -1,5 +1,6 @@
 """Independent answers: SciPy's HiGHS, CVXPY, finite differences and plain NumPy."""
 
+import importlib
 from pathlib import Path
 
 import jax
@@ -96,3 +97,8 @@ def blobs(seed, rows, features, classes, separation=1.5):
     labels = rng.permutation(rows) % classes
     centres = separation * rng.normal(size=(classes, features))
     return (centres[labels] + rng.normal(size=(rows, features))).astype(np.float32), labels
+
+
+def polars():
+    """Imports Polars only when a test uses it, so that a machine without it runs the others."""
+    return importlib.import_module("polars")

@@ -7,9 +7,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import polars
 
 import optlik_jax as ol
 from optlik_jax._src.core.exact import TwoFloats
@@ -45,7 +45,7 @@ def test_neighbouring_integers_differ_beside_floats(big):
         assert_allclose(ol.likelihood(ol.Wasserstein(0.25), points, rows[:1]), 0.75)
 
 
-@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize("frame", [pd.DataFrame, lambda columns: polars().DataFrame(columns)])
 def test_a_table_of_large_integers_acts_as_the_small_one(frame):
     def table(offset):
         times = [None if step == 50 else offset + step for step in STEPS.tolist()]

@@ -2,11 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import SOLVERS, blobs, highs, slope
+from oracles import SOLVERS, blobs, highs, polars, slope
 from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits, load_wine, make_classification
 
@@ -304,9 +303,9 @@ VECTORS = {
     "pandas arrays": lambda x: pd.DataFrame({"text": list(x)}),
     "pandas lists": lambda x: pd.DataFrame({"text": x.tolist()}),
     "pandas series": lambda x: pd.Series(list(x)),
-    "Polars array": lambda x: pl.DataFrame({"text": x}),
-    "Polars list": lambda x: pl.DataFrame({"text": x.tolist()}),
-    "Polars series": lambda x: pl.Series(x),
+    "Polars array": lambda x: polars().DataFrame({"text": x}),
+    "Polars list": lambda x: polars().DataFrame({"text": x.tolist()}),
+    "Polars series": lambda x: polars().Series(x),
     "Arrow list": lambda x: pa.table({"text": list(x)}),
 }
 

@@ -6,10 +6,10 @@ import pickle
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import polars
 from scipy import sparse
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -88,7 +88,6 @@ def test_text_gaps_and_dates_in_any_spelling(mixed):
     frame, expected = MIXED[TEST], mixed.predict_proba(MIXED[TEST])
     assert accuracy(mixed, MIXED) > 0.78
     for same in [
-        pl.from_pandas(frame),
         frame.convert_dtypes(),
         frame.assign(side=pd.Categorical(frame.side, ["south", "east", "north"])),
         frame.assign(
@@ -104,7 +103,12 @@ def test_text_gaps_and_dates_in_any_spelling(mixed):
     assert np.isfinite(unseen).all()
 
 
-@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
+def test_a_polars_frame_gets_the_answers_of_a_pandas_one(mixed):
+    frame = polars().from_pandas(MIXED[TEST])
+    assert_allclose(mixed.predict_proba(frame), mixed.predict_proba(MIXED[TEST]), atol=1e-5)
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, lambda file: polars().read_csv(file)])
 def test_files_as_spreadsheets_save_them(read, mixed):
     def saved(**options):
         return io.BytesIO(MIXED[TEST].to_csv(index=False, **options).encode("utf-8-sig"))

@@ -39,21 +39,14 @@ def fetches():
 
 
 @pytest.mark.parametrize("shape", [(5,), (300,), (3, 7)])
-def test_a_plain_call_returns_before_its_input_is_ready(shape):
+def test_a_plain_call_reads_neither_its_queries_nor_its_result(shape):
     clf = classifier()
     x = X[: np.prod(shape)].reshape(*shape, 4)
     expected = np.asarray(clf.predict_proba(x))
-    clf.predict_proba(jax.device_put(x))  # Compiles the padding for this shape.
-
-    @jax.jit
-    def slowly(x, ballast):
-        """Takes some thousand times as long as it takes to start a program."""
-        ballast = jax.lax.fori_loop(0, 400, lambda _, b: jax.numpy.tanh(b @ b), ballast)
-        return x * ballast[0, 0]
-
-    pending = slowly(x, np.ones((500, 500), "f4"))
-    result = clf.predict_proba(pending)
-    assert not pending.is_ready()
+    x = jax.device_put(x)
+    with fetches() as shapes, jax.transfer_guard_device_to_host("disallow"):
+        result = clf.predict_proba(x)
+    assert shapes == []
     assert_allclose(result, expected, rtol=1e-5)
 
 

@@ -1,11 +1,11 @@
-"""Copies and tight classes, where distances from a matrix product lose their digits."""
+"""Copies, ties, outliers and tight classes, where a matrix product loses its digits."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import SOLVERS
+from oracles import SOLVERS, greedy
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
@@ -65,9 +65,8 @@ def test_each_querys_gradient_is_that_of_float64(solver, case):
     assert_gradients_are_exact(solver, *CASES[case]())
 
 
-@pytest.mark.parametrize("solver", [pytest.param("native", marks=pytest.mark.kernel), "greedy"])
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_distinct_wide_rows_that_tie_share_the_gradient(solver):
-    """The other two solvers let the product's rounding choose among such rows."""
     assert_gradients_are_exact(solver, *few_rows(are_binary=True), 1.01)
 
 
@@ -81,6 +80,65 @@ def assert_gradients_are_exact(solver, points, x, radius):
 @jax.jit
 def gradient(method, points, x):
     return jax.grad(lambda x: ol.likelihood(method, points, x).sum())(x)
+
+
+LABELS = np.arange(1200) % 100
+
+
+def bits():
+    return np.split(np.float32(np.random.default_rng(0).integers(2, size=(1456, 64))), [1200])
+
+
+def with_outliers(size, count):
+    points, x = np.split(np.random.default_rng(0).normal(size=(1456, 64)).astype("f4"), [1200])
+    points[:count] += size
+    return points, x
+
+
+@jax.jit
+def log_gradients(method, points, x, chosen):
+    """The gradient of each query's log-likelihood under its chosen class."""
+
+    def total(x):
+        return jnp.take_along_axis(
+            ol.log_likelihood(method, ol.Samples(points, LABELS), x), chosen, 1
+        ).sum()
+
+    return jax.grad(total)(x)
+
+
+MANY_CLASSES = {
+    "ties": lambda: (*bits(), 1e-4),
+    "ties, and several rows move": lambda: (*bits(), 1.1),
+    "an outlier at 1e9": lambda: (*with_outliers(1e9, 1), 1.1),
+    "an outlier at 1e10": lambda: (*with_outliers(1e10, 1), 1.1),
+    "most rows far away": lambda: (*with_outliers(1e9, 800), 1.1),
+}
+CHOSEN = np.arange(256)[:, None] % 100
+
+
+@pytest.mark.usefixtures("as_accelerator_unless_native")
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("case", MANY_CLASSES)
+def test_gradients_in_many_classes_are_those_of_float64(solver, case):
+    points, x, radius = MANY_CLASSES[case]()
+    method = ol.Wasserstein(radius, ol.L2(np.ones(64)), solver)
+    gradients = log_gradients(method, points, x, CHOSEN)
+    for query, (label,), found in zip(x, CHOSEN, np.asarray(gradients), strict=True):
+        rows = points[label == LABELS]
+        value = greedy(cdist([query], rows)[0], radius, np.ones(12))
+        expected = exact_gradients(rows, query[None], radius)[0] / value
+        assert np.linalg.norm(found - expected) <= 1e-3 * np.linalg.norm(expected)
+
+
+@pytest.mark.usefixtures("as_accelerator_unless_native")
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_ties_that_rounding_breaks_give_no_steeper_gradient_than_the_nearest_row(solver):
+    points, x = bits()
+    method = ol.Wasserstein(1e-4, ol.L2(np.full(64, 0.7)), solver)
+    slopes = np.linalg.norm(log_gradients(method, points, x, CHOSEN), axis=1)
+    nearest = cdist(x, points).min(1, where=CHOSEN == LABELS, initial=np.inf)
+    assert (slopes * nearest).max() < 1.001
 
 
 def test_tight_classes_are_repaired_exactly_in_few_trips(monkeypatch):

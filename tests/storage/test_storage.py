@@ -46,7 +46,9 @@ def test_a_new_process_predicts_identically(tmp_path):
     unoptimised = jax.config.read("jax_disable_most_optimizations")
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": str(unoptimised)}
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=environment, check=True)
-    assert_array_equal(np.load(tmp_path / "p.npy"), CLASSIFIER.predict_proba(POINTS + 0.1))
+    # On a GPU, autotuning may choose other routines in each process.
+    tolerance = 0 if jax.default_backend() == "cpu" else 1e-5
+    assert_allclose(np.load(tmp_path / "p.npy"), CLASSIFIER.predict_proba(POINTS + 0.1), tolerance)
 
 
 def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):

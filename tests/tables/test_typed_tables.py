@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import polars
 from sklearn.base import clone
 
 import optlik_jax as ol
@@ -117,16 +117,16 @@ def test_errors_name_the_cause():
             fit(table([]), [])
 
 
-def test_a_file_from_a_spreadsheet_on_windows(tmp_path):
+@pytest.mark.parametrize("library", [lambda: pd, polars], ids=["pandas", "Polars"])
+def test_a_file_from_a_spreadsheet_on_windows(tmp_path, library):
     lines = [f'"£{100 * v:,.2f}",{v:.0f}%,{int(v) % 24}:15,0{y}' for v, y in zip(V, Y, strict=True)]
     text = "\r\n".join(["price,share,time,code", *lines, "£1.00,1%,1:15,X3", ""])
     first = pd.read_csv(io.BytesIO(text.encode("cp1252")), encoding="cp1252")
     ol.save(tmp_path / "model.npz", ol.fit(first, [*Y, 0]))
     later = text.rsplit("£", 1)[0].encode("utf-8-sig")
-    for reader in pd.read_csv, pl.read_csv:
-        rows = (clf := ol.load(tmp_path / "model.npz")).encode(reader(io.BytesIO(later)))
-        assert_allclose(rows, clf.samples.points[:60], rtol=1e-6)
-        assert_allclose(rows[:, 0], 100 * V)
+    rows = (clf := ol.load(tmp_path / "model.npz")).encode(library().read_csv(io.BytesIO(later)))
+    assert_allclose(rows, clf.samples.points[:60], rtol=1e-6)
+    assert_allclose(rows[:, 0], 100 * V)
 
 
 @pytest.mark.parametrize(

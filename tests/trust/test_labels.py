@@ -7,10 +7,9 @@ from functools import partial
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import blobs
+from oracles import blobs, polars
 from scipy import sparse
 
 import optlik_jax as ol
@@ -44,7 +43,7 @@ def reloaded(model):
     [
         list(Y),
         pd.Series(Y, dtype="category"),
-        pl.Series(Y),
+        lambda: polars().Series(Y),
         Y.astype("S"),
         2 * CODES - 1,
         CODES + 10**12,
@@ -52,6 +51,7 @@ def reloaded(model):
     ],
 )
 def test_labels_of_any_kind_come_back(clf, y):
+    y = y() if callable(y) else y
     fitted = reloaded(ol.fit(X, y))
     assert_array_equal(fitted.classes, np.unique(np.asarray(y)))
     assert_array_equal(fitted.predict(X), fitted.classes[np.asarray(clf.logits(X)).argmax(1)])
@@ -223,7 +223,7 @@ SEVERAL = {
     "lists": [["a", "b"], ["a"]] * 60,
     "pairs": [("a", "b"), ("a", "c")] * 60,
     "a series of sets": pd.Series([{1, 2}, {3}] * 60),
-    "a Polars list": pl.Series([[1, 2], [3]] * 60),
+    "a Polars list": lambda: polars().Series([[1, 2], [3]] * 60),
     "a matrix": np.eye(3, dtype=int)[CODES],
     "a frame": pd.get_dummies(Y),
     "a sparse matrix": sparse.csr_matrix(np.eye(3)[CODES]),
@@ -232,7 +232,8 @@ SEVERAL = {
 
 @pytest.mark.parametrize("name", SEVERAL)
 def test_several_labels_for_a_row_are_refused(name, clf):
+    y = SEVERAL[name]() if callable(SEVERAL[name]) else SEVERAL[name]
     fits = ol.fit, ol.Samples, OptimisticClassifier().fit
     for function in *fits, partial(ol.add_samples, clf), partial(ol.conformal, clf):
         with pytest.raises(ValueError, match="posterior is over one label"):
-            function(X, SEVERAL[name])
+            function(X, y)

@@ -1,19 +1,60 @@
 """Elementary functions with the derivatives and the speed that the solvers need."""
 
 import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from optlik_jax._src.core.autodiff import unless_differentiated, with_derivatives_of
+from optlik_jax._src.core.autodiff import (
+    unless_differentiated,
+    with_derivatives_of,
+    with_tangent_of,
+)
+from optlik_jax._src.core.backend import Backend, on_each_backend
 from optlik_jax._src.core.bits import into_safe_range, magnitude_bits
 from optlik_jax._src.core.types import ArrayT
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Accelerators multiply matrices at a lower precision unless they are asked not to.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def at_full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Asks the same of the matrix products in a user's function, unless they name a precision."""
+    return jax.default_matmul_precision("highest")(function)
+
+
+def share_of(
+    part: Float[Array, "*#shape"], whole: Float[Array, "*#shape"]
+) -> Float[Array, "*shape"]:
+    """Divides a part by its whole, which may be 0, and gives exactly 1 where they are equal.
+
+    A GPU's division is approximate, so there `a / a` may lie on either side of 1.
+    """
+    ratio = part / safe_divisor(whole)
+    is_whole = (part == whole) & (whole > 0)
+    return with_tangent_of(ratio, lax.stop_gradient(jnp.where(is_whole, 1, jnp.minimum(ratio, 1))))
+
+
+def rounded_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Takes a square root that is exact for perfect squares, which a GPU's own is not."""
+    root = jnp.sqrt(x)
+
+    def on_backend(backend: Backend) -> Array:
+        if backend.is_cpu:
+            return root
+        correction = (x - root * root) / (2 * root)  # One Newton step.
+        return jnp.where(jnp.isfinite(correction), root + correction, root)
+
+    return on_each_backend(on_backend)
 
 
 def safe_divisor(x: ArrayT) -> ArrayT:

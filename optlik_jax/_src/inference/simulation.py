@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import PyTree
 
 from optlik_jax._src.core import checks
+from optlik_jax._src.core.numerics import at_full_precision
 from optlik_jax._src.core.types import AnyArray, ArrayLike
 from optlik_jax._src.data.samples import Samples
 
@@ -47,7 +48,7 @@ def simulate(key: Array, simulator: Simulator, grid: PyTree, num_samples: int) -
     num_classes = len(jax.tree.leaves(grid)[0])
 
     def draw_one(key: Array, theta: PyTree) -> Array:
-        draw = jnp.asarray(simulator(key, theta))
+        draw = jnp.asarray(at_full_precision(simulator)(key, theta))
         if draw.ndim > 1:
             raise ValueError(
                 f"The simulator must return a scalar or a vector, got shape {draw.shape}. "

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from optlik_jax._src.core.bits import from_bits, into_safe_range, magnitude_bits
-from optlik_jax._src.core.numerics import safe_divisor
+from optlik_jax._src.core.numerics import share_of
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.methods.base import Batch
 
@@ -36,8 +36,8 @@ def relative_weights(samples: SampleArrays) -> RelativeWeights:
     labels = samples.labels
     bits = magnitude_bits(samples.weights)
     largest = samples.class_max(bits)
-    unit = safe_divisor(into_safe_range(from_bits(largest), largest))
-    weights = into_safe_range(samples.weights, largest[labels]) / unit[labels]
+    unit = into_safe_range(from_bits(largest), largest)
+    weights = share_of(into_safe_range(samples.weights, largest[labels]), unit[labels])
 
     is_heaviest = bits == largest[labels]
     heavy, light = samples.class_sums(

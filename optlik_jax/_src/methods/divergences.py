@@ -12,7 +12,14 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from optlik_jax._src.core import checks
-from optlik_jax._src.core.numerics import nan_unless, safe_divisor, safe_log, safe_sqrt
+from optlik_jax._src.core.numerics import (
+    at_full_precision,
+    nan_unless,
+    safe_divisor,
+    safe_log,
+    safe_sqrt,
+    share_of,
+)
 from optlik_jax._src.core.pytree import set_fields, static
 from optlik_jax._src.core.tiling import save_for_backward
 from optlik_jax._src.core.types import ArrayLike
@@ -101,7 +108,7 @@ def _nominal_mass(
     # Summed in two parts, `p` is exactly 1 when every sample equals the query.
     equal = save_for_backward(blocks.sum(jnp.where(distances == 0, weights, 0)))
     total = equal + save_for_backward(blocks.sum(jnp.where(distances == 0, 0, weights)))
-    return total, equal / safe_divisor(total)
+    return total, share_of(equal, total)
 
 
 class KL(Divergence, saved_as="KL"):
@@ -210,7 +217,7 @@ class FDivergence(Divergence, saved_as="FDivergence"):
         set_fields(self, f=f)
 
     def _largest_mass(self, p: Array, radius: Array) -> Array:
-        return largest_mass(self.f, p, radius)
+        return largest_mass(at_full_precision(self.f), p, radius)
 
 
 def _check_generator(f: Generator) -> None:

@@ -21,16 +21,37 @@ from optlik_jax._src.solvers.distances.tile import Tile
 
 KernelKind: TypeAlias = Literal["exponential", "uniform", "epanechnikov", "gaussian"]
 
-_LOG_KERNELS: dict[KernelKind, Callable[[Array], Array]] = {
-    "exponential": lambda y: -y,
-    "uniform": lambda y: jnp.where(y > 1, -jnp.inf, 0 * y),  # The product keeps a NaN.
-    "epanechnikov": lambda y: safe_log(jnp.where(y >= 1, 0, 0.75 * (1 - y) * (1 + y))),
-    "gaussian": lambda y: -jnp.square(y) / 2,
-}
 # Only rows of weight 0 can exceed the largest term. This keeps their exponentials finite.
 _LARGEST_EXPONENT = 60
 # A distance counts as at most this many bandwidths, whose square is finite in float32.
 _FARTHEST = 1e19
+
+
+def _in_bandwidths(distances: Array, bandwidth: Array) -> Array:
+    return jnp.minimum(distances / bandwidth, _FARTHEST)
+
+
+def _log_uniform(distances: Array, bandwidth: Array) -> Array:
+    return jnp.where(distances > bandwidth, -jnp.inf, 0 * distances)  # The product keeps a NaN.
+
+
+def _log_epanechnikov(distances: Array, bandwidth: Array) -> Array:
+    y = _in_bandwidths(distances, bandwidth)
+    # Near the edge, `1 - y` would be mostly the rounding of `y`.
+    is_near_edge = y > 0.5
+    to_edge = jnp.where(is_near_edge, bandwidth - distances, 0) / bandwidth
+    to_edge = jnp.where(is_near_edge, to_edge, 1 - y)
+    return safe_log(jnp.where(distances >= bandwidth, 0, 0.75 * to_edge * (1 + y)))
+
+
+# Each takes distances and a bandwidth. An edge is found by comparing those two, since their rounded
+# ratio may lie on the wrong side of 1.
+_LOG_KERNELS: dict[KernelKind, Callable[[Array, Array], Array]] = {
+    "exponential": lambda d, h: -_in_bandwidths(d, h),
+    "uniform": _log_uniform,
+    "epanechnikov": _log_epanechnikov,
+    "gaussian": lambda d, h: -jnp.square(_in_bandwidths(d, h)) / 2,
+}
 
 
 class Kernel(Method, saved_as="Kernel"):
@@ -75,10 +96,9 @@ class Kernel(Method, saved_as="Kernel"):
         distances, weights, blocks = tile
         # A row out of reach, or undefined and of weight 0, must not reach the derivatives.
         is_absent = jnp.isinf(distances) | (jnp.isnan(distances) & (weights == 0))
-        scaled = jnp.where(is_absent, 0, distances) / blocks.spread(bandwidth)
-        return jnp.where(
-            is_absent, -jnp.inf, _LOG_KERNELS[self.kind](jnp.minimum(scaled, _FARTHEST))
-        )
+        distances = jnp.where(is_absent, 0, distances)
+        log_terms = _LOG_KERNELS[self.kind](distances, blocks.spread(bandwidth))
+        return jnp.where(is_absent, -jnp.inf, log_terms)
 
 
 def _log_average(

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from optlik_jax._src.core.autodiff import with_tangent_of
 from optlik_jax._src.core.backend import Backend
-from optlik_jax._src.core.numerics import nan_where
+from optlik_jax._src.core.numerics import at_full_precision, nan_where
 from optlik_jax._src.core.pytree import replace, set_fields, static
 from optlik_jax._src.metrics.base import GroundMetric
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn
@@ -117,7 +117,7 @@ class Metric(GroundMetric, saved_as="Metric"):
     def _distance(
         self, params: PyTree, point: Float[Array, " features"], query: Float[Array, " features"]
     ) -> Float[Array, ""]:
-        value = jnp.asarray(self.fn(params, point, query), point.dtype)
+        value = jnp.asarray(at_full_precision(self.fn)(params, point, query), point.dtype)
         if value.shape != ():
             raise ValueError(f"The metric's fn must return a scalar, got shape {value.shape}.")
         return value

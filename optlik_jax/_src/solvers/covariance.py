@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from optlik_jax._src.core.blocks import BLOCK_SIZE, Blocks
-from optlik_jax._src.core.numerics import einsum, matmul, safe_divisor
+from optlik_jax._src.core.numerics import einsum, matmul, safe_divisor, share_of
 from optlik_jax._src.core.sizes import ceil_div
 
 # How many of its class's ranges away a row of weight 0 still has its exact derivative.
@@ -148,7 +148,7 @@ def _shares_of_class(
     """Returns packed weights that sum to 1 in each class, and which classes have any."""
     packed = blocks.pack_weights(weights)
     totals = blocks.sum(packed)
-    return packed / blocks.spread(safe_divisor(totals)), totals[:, 0] > 0
+    return share_of(packed, blocks.spread(totals)), totals[:, 0] > 0
 
 
 def _vanishing_ridge(dtype: np.dtype, magnitude: Array | float = 1.0) -> Array:

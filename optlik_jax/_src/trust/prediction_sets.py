@@ -104,7 +104,9 @@ class Conformal(PyTreeNode, saved_as="Conformal"):
             _novelty_classifier(self.classifier).logits(x), self.typicality
         )
         typicality = _typicality(logits)
-        p_values = (_ranks(scores, typicality) / (len(scores) + 1)).astype(logits.dtype)
+        # A GPU's division is approximate, and could put a p-value on the wrong side of a level.
+        by_rank = (np.arange(len(scores) + 2) / (len(scores) + 1)).astype(logits.dtype)
+        p_values = array_module(logits).asarray(by_rank)[_ranks(scores, typicality)]
         if isinstance(p_values, Array):
             return nan_where(jnp.isnan(typicality), p_values)
         return self._placed(np.where(np.isnan(typicality), np.nan, p_values))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from optlik_jax._src.core.numerics import at_full_precision
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.tuning.held_out import HeldOutRows, Minibatch
@@ -114,7 +115,8 @@ def row_losses(
 ) -> Float[Array, " rows"]:
     """Returns the loss of each row, before its weight."""
     floor = lax.stop_gradient(logits.max(-1, keepdims=True)) - IMPOSSIBLE_MARGIN
-    losses = jnp.asarray(loss(jnp.where(jnp.isneginf(logits), floor, logits), labels))
+    logits = jnp.where(jnp.isneginf(logits), floor, logits)
+    losses = jnp.asarray(at_full_precision(loss)(logits, labels))
     if losses.shape not in ((), labels.shape):
         raise ValueError(
             f"loss must return one value for each row, {labels.shape}, got {losses.shape}."

@@ -4,6 +4,7 @@ Each works from differences, so near pairs keep their digits whatever their offs
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from optlik_jax._src.core.autodiff import with_derivatives_of, with_tangent_of
 from optlik_jax._src.core.backend import Backend
-from optlik_jax._src.core.numerics import matmul, safe_sqrt
+from optlik_jax._src.core.numerics import matmul, rounded_sqrt, safe_sqrt
 from optlik_jax._src.solvers.distances import pairwise, products
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn, Term
 
@@ -105,7 +106,7 @@ class Euclidean(Form):
             squares = products.squared_distances(self.linear, params, points, used)
         else:
             squares = pairwise.sum_over_features(self.term, points, params, backend)
-        return lambda x: _root(squares(x))
+        return lambda x: _root(squares(x), rounded_sqrt)  # A kernel's edge may lie at a distance.
 
     def lower_bounds(
         self, params: Array, points: Array, centre: Array, x: Array, backend: Backend
@@ -129,10 +130,12 @@ class Euclidean(Form):
         return jnp.sqrt(jnp.maximum(squares, 0))
 
 
-def _root(squares: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _root(
+    squares: Float[Array, "*shape"], sqrt: Callable[[Array], Array] = jnp.sqrt
+) -> Float[Array, "*shape"]:
     """Takes a square root whose derivative is 0 at 0, and also where the square overflowed."""
     smooth = safe_sqrt(jnp.where(jnp.isinf(squares), 0, squares))
-    return with_tangent_of(smooth, jnp.sqrt(lax.stop_gradient(squares)))
+    return with_tangent_of(smooth, sqrt(lax.stop_gradient(squares)))
 
 
 # The derivative of `jnp.abs` is 1 at 0, which would favour one side on tied features.

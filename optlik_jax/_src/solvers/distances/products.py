@@ -1,4 +1,4 @@
-"""Euclidean distances by one matrix product, as `|p|^2 + |x|^2 - 2 p.x` around the rows' mean.
+"""Euclidean distances by one matrix product, as `|p|^2 + |x|^2 - 2 p.x` around a median.
 
 That form cancels when a query is a near copy of a row. Blocks with such a pair are "suspect". They
 are usually few, and are measured again from differences. If they are many, as in tight classes, the
@@ -18,7 +18,7 @@ from optlik_jax._src.core.autodiff import with_tangent_of
 from optlik_jax._src.core.bits import from_bits, to_bits
 from optlik_jax._src.core.blocks import BLOCK_SIZE
 from optlik_jax._src.core.branching import any_in_batch, max_in_batch
-from optlik_jax._src.core.numerics import matmul, safe_divisor
+from optlik_jax._src.core.numerics import matmul
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.tiling import map_chunks
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn
@@ -31,26 +31,35 @@ LinearMap: TypeAlias = Callable[[Array, Array], Array]
 # of that norm would lose more than four bits.
 TRUSTED_SHARE = 1 / 16
 # The product's derivative is off by about eps times the query's norm over the distance. That is too
-# coarse for a distance between these multiples of eps times the norm. Nearer points differ by
-# rounding alone, so the direction between them means nothing anyway.
-_COARSE_DERIVATIVES = (2**6, 2**15)
+# coarse for a distance below this multiple of eps times the norm.
+_COARSE_DERIVATIVE = 2**15
+# Points within this multiple of eps times their own size differ by rounding alone, so the direction
+# between them means nothing anyway.
+_ROUNDING = 2**6
 # The most suspect blocks that are repaired for one query. Each makes the host wait for a device.
 MAX_REPAIRS = 32
 # The differences of this many features and pairs may be written out at once: 256 MiB of float32.
 _DIFFERENCES_AT_ONCE = 2**26
-# The mean of this many rows is enough to remove a direction that all the rows share.
-_CENTRE_ROWS = 128
+# The median of this many rows is enough to remove a direction that all the rows share.
+_CENTRE_ROWS = 32
 
 
-def rough_mean(
+def rough_median(
     points: Float[Array, "rows features"], used: Bool[Array, " rows"]
 ) -> Float[Array, " features"]:
-    """Returns the mean of some used rows, with no derivative: any centre gives equal distances."""
+    """Returns each feature's median over some used rows, or 0 if none of those is used.
+
+    Any centre gives equal distances, so it has no derivative. No outlier drags a median away. It is
+    also one of the values, so whole numbers stay whole, and their ties exact.
+    """
     stride = ceil_div(len(points), _CENTRE_ROWS)
-    points = lax.stop_gradient(points[::stride])
-    used = used[::stride, None]
-    mean = points.sum(0, where=used) / safe_divisor(used.sum())
-    return jnp.where(jnp.isfinite(mean), mean, 0)
+    values = lax.stop_gradient(points[::stride])
+    is_counted = used[::stride, None] & jnp.isfinite(values)
+    # So few values are ranked faster by comparing every pair than by a sort.
+    ranks = (is_counted & (values <= values[:, None])).sum(1)
+    in_upper_half = is_counted & (2 * ranks >= is_counted.sum(0))
+    median = values.min(0, where=in_upper_half, initial=jnp.inf)
+    return jnp.where(jnp.isfinite(median), median, 0)
 
 
 def point_factors(points: Float[Array, "rows width"]) -> Float[Array, "rows width+2"]:
@@ -91,7 +100,7 @@ def squared_distances(
     used: Bool[Array, " rows"],
 ) -> DistanceFn:
     """Returns a function from queries to their exact squared distances. Rows fill whole blocks."""
-    centre = rough_mean(points, used)
+    centre = rough_median(points, used)
 
     def centre_and_map(rows: Array) -> tuple[Array, Array]:
         """Returns the mapped rows and their squared norms, or 0 and infinity if those overflow."""
@@ -118,7 +127,9 @@ def squared_distances(
 
         # Only a derivative reads this. The checkpoints keep each branch from saving for the other.
         eps = jnp.finfo(x.dtype).eps
-        least, greatest = (query_norms * (multiple * eps) ** 2 for multiple in _COARSE_DERIVATIVES)
+        sizes = jnp.square(lax.stop_gradient(linear(params, x))).sum(1)
+        least = jnp.minimum(sizes, query_norms) * (_ROUNDING * eps) ** 2
+        greatest = query_norms * (_COARSE_DERIVATIVE * eps) ** 2
         smooth = lax.cond(
             any_in_batch((least < values) & (values < greatest)),
             jax.checkpoint(lambda: _by_differences(linear, params, points, x)),

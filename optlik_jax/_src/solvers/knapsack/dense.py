@@ -101,18 +101,22 @@ def carried(distances: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def classify(
-    tile: Tile, threshold: Float[Array, "classes queries"]
+    tile: Tile,
+    threshold: Float[Array, "classes queries"],
+    tolerance: Float[Array, "classes queries"] | None = None,
 ) -> tuple[Bool[Array, "blocks block_size queries"], Bool[Array, "blocks block_size queries"]]:
     """Returns which slots lie below the threshold, and which are tied at it.
 
     The threshold is the distance of some row. The tile may have measured that row again, with other
-    rounding, so the tied rows are those nearest to the threshold.
+    rounding, so the tied rows are those nearest to the threshold, and any within a tolerance.
     """
     distances, weights, blocks = lax.stop_gradient(tile)
     threshold = blocks.spread(lax.stop_gradient(threshold))
     is_binding = jnp.isfinite(threshold)
     miss = jnp.abs(distances - jnp.where(is_binding, threshold, 0))
     miss = jnp.where(is_binding & (weights > 0), miss, jnp.inf)
-    least_miss = from_bits(blocks.min(to_bits(miss)))  # As bits, NaN is never the least.
-    is_tied = (miss <= blocks.spread(least_miss)) & jnp.isfinite(miss)
+    allowed = from_bits(blocks.min(to_bits(miss)))  # As bits, NaN is never the least.
+    if tolerance is not None:
+        allowed = jnp.maximum(allowed, tolerance)
+    is_tied = (miss <= blocks.spread(allowed)) & jnp.isfinite(miss)
     return (distances < threshold) & ~is_tied, is_tied

@@ -15,7 +15,8 @@ JAX differentiates these, and never a sort or a loop. For the value `L`, and `T_
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
 
 from optlik_jax._src.core.backend import Backend
 from optlik_jax._src.core.branching import any_in_batch
@@ -35,6 +36,9 @@ from optlik_jax._src.solvers.knapsack.problem import (
 
 # On an accelerator the backward pass holds about this many arrays for each one of the forward pass.
 _BACKWARD_ARRAYS = 4
+# Two measurements of a distance, or two sums of the same weights, agree to this multiple of eps.
+_DISTANCE_ROUNDING = 2**8
+_WEIGHT_ROUNDING = 2**4
 
 
 def smooth_cut(problem: Problem, solution: Solution, backend: Backend) -> Cut:
@@ -105,7 +109,7 @@ def _from_every_row(problem: Problem, solution: Solution, backend: Backend) -> C
 
 def _from_tile(tile: Tile, solved: Cut) -> Cut:
     distances, weights, blocks = tile
-    is_below, is_tied = dense.classify(tile, solved.threshold.T)
+    is_below, is_tied = dense.classify(tile, solved.threshold.T, _tie_tolerance(tile, solved))
     # The caller adds up the devices' parts. Only constants are taken over all of them.
     sum_here = replace(blocks, mesh_axes=()).sum
     constant_weights = lax.stop_gradient(weights)
@@ -114,8 +118,21 @@ def _from_tile(tile: Tile, solved: Cut) -> Cut:
     weight = sum_here(weights * is_below)
     cost = sum_here(weights * masked(distances, is_below))
 
-    # The tile may round differently from the solver, and put rows that are as good as tied on the
-    # other side of the threshold. Copies cross together, so their mass would count twice, or not
-    # at all. Whatever weight the two disagree on is therefore charged at the threshold.
-    disputed = solved.weight.T - blocks.sum_over_shards(lax.stop_gradient(weight))
-    return Cut(threshold.T, weight.T, (cost + disputed * threshold).T)
+    # The solver may have moved some of the tied rows whole. They all share that mass here.
+    moved_whole = solved.weight.T - blocks.sum_over_shards(lax.stop_gradient(weight))
+    return Cut(threshold.T, weight.T, (cost + moved_whole * threshold).T)
+
+
+def _tie_tolerance(tile: Tile, solved: Cut) -> Float[Array, "classes queries"]:
+    """Returns how near the threshold a row has to lie to count as tied.
+
+    The tile may round differently from the solver, and put a row that is as good as tied on the
+    other side. That row would get all its weight, and the tied rows a negative mass to make up for
+    it. So wherever the two disagree on the weight below, every row within rounding is tied.
+    """
+    threshold = solved.threshold.T
+    is_below, _ = dense.classify(tile, threshold)
+    weight = tile.blocks.sum(lax.stop_gradient(tile.weights) * is_below)
+    eps = jnp.finfo(threshold.dtype).eps
+    agree = jnp.abs(weight - solved.weight.T) <= _WEIGHT_ROUNDING * eps * weight
+    return jnp.where(agree, 0, _DISTANCE_ROUNDING * eps * threshold)

@@ -158,7 +158,7 @@ class _Estimates:
 def _bind_estimates(
     problem: PointProblem, form: forms.Euclidean, rows: Int[Array, "blocks block_size"]
 ) -> Callable[[PointProblem], _Estimates]:
-    centre = products.rough_mean(problem.points, problem.weights > 0)
+    centre = products.rough_median(problem.points, problem.weights > 0)
 
     def bind_product(points: Array, used: Array) -> DistanceFn:
         point_factors = products.point_factors(form.linear(problem.params, points - centre))
