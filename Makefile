@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # xdist's own order leaves the files with a few long tests for last, when one core is idle.
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
-KERNEL := $(wildcard optlik_jax/_src/solvers/knapsack/csrc/*)
+KERNEL := $(wildcard optlik_jax/_src/knapsack/solvers/native/csrc/*)
 PIP_INSTALL := $(BIN)/python -m pip install --quiet
 # An extra that another includes is not installed again.
 INCLUDED_IN_dev := $(VENV)/.has-test $(VENV)/.has-docs
@@ -34,8 +34,8 @@ test-oldest: $(VENV)/.compiled
 	$(MAKE) build/oldest/.has-test VENV=build/oldest KERNEL_FROM=$(VENV) \
 		PINS="jax==0.8.1 jaxlib==0.8.1"
 	build/oldest/bin/python -c "import optlik_jax as ol; ol.Wasserstein(1.0, solver='native')"
-	build/oldest/bin/python -m pytest -q -n 2 --quick-compile tests/solvers/test_suite.py \
-		tests/solvers/test_kernel.py tests/inference/test_few_shot.py tests/storage/test_released_models.py
+	build/oldest/bin/python -m pytest -q -n 2 --quick-compile tests/knapsack/test_suite.py \
+		tests/knapsack/test_kernel.py tests/inference/test_few_shot.py tests/storage/test_released_models.py
 
 # The C++ alone, with warnings as errors, for each instruction set. GCC's build has the sanitizers.
 kernel-test: $(VENV)/.has-dev
@@ -64,7 +64,7 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/solvers/kernel_test.cc
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/knapsack/kernel_test.cc
 
 # Runs every notebook. Add NOTEBOOK_FLAGS=--inplace to store the new outputs.
 notebooks: $(VENV)/.has-dev

@@ -4,9 +4,7 @@ import argparse
 import functools
 import sys
 import time
-import warnings
 from pathlib import Path
-from unittest import mock
 
 import equinox as eqx
 import jax
@@ -16,14 +14,12 @@ import plain_jax
 from flat_index import nearest_ten
 from flax import nnx
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV
 from timing import best_times, hardware, header, in_new_process, row
 
 import optlik_jax as ol
-from optlik_jax._src.solvers.knapsack import sort
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from sentences import embed
@@ -140,150 +136,6 @@ def novelty(folder):
         row(shots, *(f"{100 * roc_auc_score(known, values):.2f}" for values in found))
 
 
-def one_shot(folder):
-    header("set", "accuracy", "log loss", "at the best temperature", name="embeddings_one_shot")
-    for name in SETS:
-        x, y, queries, answers = case(folder, name, 1)
-        with warnings.catch_warnings(action="ignore"):
-            logits = np.asarray(ol.fit(x, y).logits(queries), float)
-        best = min(scores(softmax(k * logits, 1), answers)[1] for k in np.geomspace(0.2, 5, 60))
-        row(name, *np.round([*scores(softmax(logits, 1), answers), best], 3))
-
-
-def fit_and_peak(x, y, copies):
-    rng = np.random.default_rng(0)
-    x = np.concatenate([x + 0.01 * rng.standard_normal(x.shape, np.float32) for _ in range(copies)])
-    start = time.perf_counter()
-    jax.block_until_ready(optimistic(x, np.tile(y, copies), x[:1]))
-    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    return len(x), f"{time.perf_counter() - start:.1f}", f"{int(peak) / 2**20:.2f}"
-
-
-def growth(folder):
-    header("rows", "seconds", "peak GiB", name="embeddings_growth")
-    for copies in (1, 10):
-        row(*in_new_process(fit_and_peak, *case(folder, "clinc150", "all")[:2], copies))
-
-
-def cpu_seconds_of_fit(x, y):
-    start = time.process_time()
-    jax.block_until_ready(ol.fit(x, y, progress=False))
-    return time.process_time() - start
-
-
-def many_classes(_):
-    """Two rows in each class, which are its random centre with noise, at unit length."""
-    header("rows", "features", "classes", "CPU seconds", name="embeddings_many_classes")
-    rng, y = np.random.default_rng(0), np.arange(4000) % 2000
-    x = rng.normal(size=(2000, 128))[y] + 1.5 * rng.normal(size=(4000, 128))
-    x = (x / np.linalg.norm(x, axis=1, keepdims=True)).astype(np.float32)
-    row(*x.shape, 2000, f"{in_new_process(cpu_seconds_of_fit, x, y):.1f}")
-
-
-def queries_by_stage(clf, queries):
-    """Runs the sort solver, and counts the queries by the dearest stage that each one needed."""
-    counts, solve = np.zeros(len(sort.Stage), int), sort.solve
-
-    def count(stages):
-        counts[:] += np.bincount(stages.max(1), minlength=len(counts))
-
-    def counting(problem, listing):
-        result = solve(problem, listing)
-        jax.debug.callback(count, result.stage)
-        return result
-
-    with mock.patch.object(sort, "solve", counting):
-        jax.clear_caches()
-        probabilities = jax.block_until_ready(jax.jit(ol.Classifier.predict_proba)(clf, queries))
-    return probabilities, ", ".join(
-        f"{counts[s]} {s.name.lower()}" for s in sort.Stage if counts[s]
-    )
-
-
-def sort_solver(folder):
-    """The accelerator's program on a CPU."""
-    header(
-        "samples",
-        "queries",
-        "queries by stage",
-        "probabilities differ by",
-        "gradients differ by",
-        name="embeddings_sort",
-    )
-    cases = {name: case(folder, name, "all") for name in SETS}
-    x, y, queries, answers = cases["clinc150"]
-    # 500 classes of 2 to 20 rows, cut from 100 intents, and one class of the other 50 intents.
-    sizes, small = (
-        np.random.default_rng(0).integers(2, 21, 500),
-        np.argsort(y, kind="stable")[:10_000],
-    )
-    is_kept = (np.arange(20) < sizes[:, None]).ravel()
-    labels = np.r_[np.repeat(np.arange(500), 20)[is_kept], np.full(5000, 500)]
-    cases["long tail"] = (
-        np.r_[x[small][is_kept], x[y >= 100]],
-        labels,
-        queries,
-        np.minimum(5 * answers, 500),
-    )
-
-    def loss(radii, clf, solver, x, y):
-        method = ol.Wasserstein(radii, clf.method.metric, solver)
-        logits = ol.Classifier(method, clf.samples, clf.prior, clf.temperature).logits(x)
-        return -jax.nn.log_softmax(logits)[np.arange(len(y)), y].mean()
-
-    for name, (x, y, queries, answers) in cases.items():
-        clf = ol.fit(x, y, progress=False)
-        radii, gradient = clf.method.radius, jax.jit(jax.grad(loss), static_argnums=2)
-        method = ol.Wasserstein(radii, clf.method.metric, "sort")
-        found, path = queries_by_stage(
-            ol.Classifier(method, clf.samples, clf.prior, clf.temperature), queries
-        )
-        ours, usual = (
-            gradient(radii, clf, s, queries[::12], answers[::12]) for s in ("sort", "auto")
-        )
-        errors = (
-            np.abs(found - clf.predict_proba(queries)).max(),
-            np.abs(ours - usual).max() / np.abs(usual).max(),
-        )
-        row(name, len(queries), path, *(f"{error:.0e}" for error in errors))
-
-
-def greedy_solver(folder):
-    """BANKING77 from end to end by the paper's rule, beside the default solver."""
-    header(
-        "queries",
-        "accuracy, %",
-        "probabilities differ by",
-        "radius gradients differ by",
-        "time over default",
-        name="embeddings_greedy",
-    )
-    x, y, queries, answers = case(folder, "banking77", "all")
-    clf = ol.fit(x, y, progress=False)
-
-    def loss(radii, clf, solver):
-        method = ol.Wasserstein(radii, clf.method.metric, solver)
-        logits = ol.Classifier(method, clf.samples, clf.prior, clf.temperature).logits(queries)
-        return -jax.nn.log_softmax(logits)[np.arange(len(answers)), answers].mean(), jax.nn.softmax(
-            logits
-        )
-
-    run = jax.jit(jax.grad(loss, has_aux=True), static_argnums=2)
-    calls = {
-        solver: functools.partial(run, clf.method.radius, clf, solver)
-        for solver in ("greedy", "auto")
-    }
-    (gradient, probabilities), (usual_gradient, usual) = (call() for call in calls.values())
-    times = best_times(calls, repeats=1)
-    row(
-        len(queries),
-        f"{100 * np.mean(probabilities.argmax(1) == answers):.2f}",
-        f"{np.abs(probabilities - usual).max():.0e}",
-        f"{np.abs(gradient - usual_gradient).max() / np.abs(usual_gradient).max():.0e}",
-        f"{times['greedy'] / times['auto']:.0f}",
-    )
-
-
 def exactness(folder):
     """The largest relative error of float32 under L2, against the paper's rule in float64."""
     header("vectors", "queries", "sort", "default", name="embeddings_exactness")
@@ -342,10 +194,8 @@ def export(folder):
 
 
 if __name__ == "__main__":
-    steps = accuracy, speed, novelty, one_shot, added_classes, growth, many_classes, as_argument
-    parts = {
-        step.__name__: step for step in (*steps, sort_solver, greedy_solver, exactness, export)
-    }
+    steps = accuracy, speed, novelty, added_classes, as_argument, exactness, export
+    parts = {step.__name__: step for step in steps}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the two CSV files; see docs/accuracy.md")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

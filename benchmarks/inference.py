@@ -49,12 +49,6 @@ def plain_jax(classes, radii, x, metric):
     return jnp.stack([jax.vmap(one, (0, None, None))(x, *pair) for pair in pairs], 1)
 
 
-def arithmetic_peak():
-    """Multiply-adds a second in a large float32 matrix product on every core."""
-    a = np.ones((3072, 3072), np.float32)
-    return a.size * len(a) / best_times({"product": lambda: a @ a}, repeats=4)["product"]
-
-
 def faiss_peer(classes, radii, x, metric):
     """Builds an index for each class, and finds the smallest k that is exact for these queries."""
 
@@ -127,23 +121,6 @@ def headline():
         row(name, f"{1e3 * time:.0f}", f"{time / times['default']:.1f}")
 
 
-def share_of_peak():
-    """The peak is taken again beside each case, since a slow reading would flatter the kernel."""
-    rates, peak = {}, 0
-    for metric, features in itertools.product(METRICS, (8, 32, 128)):
-        ns = measure(metric, features, [50_000, 50_000], "small", 512, False)["default"]
-        rates[metric, features], peak = 1e9 * features / ns, max(peak, arithmetic_peak())
-    header(
-        "100,000 samples, small radius",
-        "features",
-        "G features a second",
-        "of the peak",
-        name="share_of_peak",
-    )
-    for case, rate in (rates | {("matrix product", ""): peak}).items():
-        row(*case, f"{rate / 1e9:.0f}", f"{rate / peak:.0%}")
-
-
 def fitted_table():
     """The model that `fit` makes, beside one flat search for 10 neighbours in the raw columns."""
     header(
@@ -208,7 +185,6 @@ def main():
         summary = geometric_mean(ratios), min(ratios), max(ratios)
         row(f"{movers} radius", *(f"{value:.2f}" for value in summary))
 
-    share_of_peak()
     fitted_table()
 
 

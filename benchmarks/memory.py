@@ -46,17 +46,6 @@ def likelihoods(metric, queries, count, features, with_gradients):
     return growth(jax.jit(function).lower(*inputs).compile(), *inputs)
 
 
-def moments(classes):
-    samples = ol.Samples(normal(400 * classes, 128), np.arange(400 * classes) % classes)
-    return growth(ol.Classifier(ol.Moment(), samples).logits, normal(4096, 128))
-
-
-def tuning(classes):
-    samples = ol.Samples(normal(4 * classes, 8), np.arange(4 * classes) % classes)
-    clf = ol.Classifier(ol.Wasserstein(np.ones(classes)), samples)
-    return growth(lambda: ol.tune(clf, steps=20, progress=False).losses)
-
-
 def cell(function, *arguments):
     return "{1:.0f} MiB, {0:.1f} s".format(*in_new_process(function, *arguments))
 
@@ -69,8 +58,3 @@ if __name__ == "__main__":
         for metric in metrics:
             cells = (cell(likelihoods, metric, *shape, gradients) for gradients in (False, True))
             row(" x ".join(f"{size:,}" for size in shape), metric, *cells)
-    header("job, compiling included", "classes", "cost", name="memory_jobs")
-    for classes in (5, 50):
-        row("`Moment`: 400 samples a class, 128 features", classes, cell(moments, classes))
-    for classes in (1000, 10_000):
-        row("`tune`: 4 samples a class, 20 steps", f"{classes:,}", cell(tuning, classes))

@@ -61,23 +61,6 @@ def sizes():
     row("1,000 skewed classes over 2", f"{more_classes / more_samples:.2f}")
 
 
-def orders():
-    """The queries lie close together, so one order is farthest first for all of them."""
-    points, x = np.asarray(normal(100_000, 32)), 0.01 * normal(512, 32)
-    tables = {
-        "shuffled": points,
-        "farthest first": points[np.argsort(-np.abs(points).sum(1))],
-        "all equal": np.ones_like(points),
-    }
-    method = ol.Wasserstein(0.002)
-    times = best_times(
-        {k: functools.partial(ol.likelihood, method, ol.Samples(p), x) for k, p in tables.items()}
-    )
-    header("100,000 x 32 samples", "time over shuffled", name="row_order")
-    for name in list(tables)[1:]:
-        row(name, f"{times[name] / times['shuffled']:.1f}")
-
-
 def compilation():
     header("metric", "classes", "features", "seconds to compile", name="compiling")
     for name, metric in METRICS.items():
@@ -94,5 +77,4 @@ if __name__ == "__main__":
     print("\nThe time of value_and_grad over the time of the value:")
     gradients()
     sizes()
-    orders()
     compilation()

@@ -1,19 +1,15 @@
-"""Prediction sets beside MAPIE, novelty beside the fifth neighbour, and classes added later."""
+"""Prediction sets beside MAPIE, on real tables and for a rare class."""
 
 import collections
 import warnings
 
 import numpy as np
 import peers
-from common import fashion_mnist
 from mapie.classification import SplitConformalClassifier
-from sklearn.datasets import load_digits
 from sklearn.ensemble import RandomForestClassifier
-from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import train_test_split
-from sklearn.neighbors import NearestNeighbors
 from tables import TABLES, table_splits
-from timing import best_times, hardware, header, row
+from timing import hardware, header, row
 
 import optlik_jax as ol
 
@@ -90,53 +86,7 @@ def rare_class(draws=30):
         row(name, *(f"{m:.2f} ± {e:.2f}" for m, e in zip(np.mean(table, 0), errors, strict=True)))
 
 
-def novelty_aucs(x, x_test, y, y_test, new_classes):
-    old, is_new = ~np.isin(y, new_classes), np.isin(y_test, new_classes)
-    x, y = x[old], np.unique(y[old], return_inverse=True)[1]
-    x, x_calibration, y, y_calibration = train_test_split(x, y, random_state=0, stratify=y)
-    predictor = ol.conformal(ol.fit(x, y, progress=False), x_calibration, y_calibration)
-    fifth = [NearestNeighbors(p=p).fit(x).kneighbors(x_test, 5)[0][:, -1] for p in (2, 1)]
-    return [roc_auc_score(is_new, s) for s in (-np.asarray(predictor.p_value(x_test)), *fifth)]
-
-
-def novelty():
-    header("data", "classes held out", "p_value", "fifth neighbour, L2", "L1", name="novelty")
-    digits = train_test_split(*load_digits(return_X_y=True), random_state=0)
-    for name, data in {"digits": digits, "Fashion-MNIST": fashion_mnist(10_000, 2000)}.items():
-        for new in ([7, 8, 9], [0, 1, 2], [3, 4, 5]):
-            row(name, str(new)[1:-1], *(f"{auc:.3f}" for auc in novelty_aucs(*data, new)))
-
-
-def new_classes():
-    header(
-        "digits, split", "right, %: all", "7 to 9, added", "all, fitted again", name="added_classes"
-    )
-    for seed in range(3):
-        x, x_test, y, y_test = train_test_split(*load_digits(return_X_y=True), random_state=seed)
-        grown = ol.add_samples(ol.fit(x[y < 7], y[y < 7], progress=False), x[y >= 7], y[y >= 7])
-        right, again = (
-            np.asarray(clf.predict(x_test)) == y_test
-            for clf in (grown, ol.fit(x, y, progress=False))
-        )
-        row(seed, *(f"{100 * part.mean():.1f}" for part in (right, right[y_test >= 7], again)))
-
-
-def cost_of_support():
-    rng = np.random.default_rng(0)
-    points, x = (rng.standard_normal((n, 32), np.float32) for n in (1_000_000, 256))
-    samples = ol.Samples(points, np.arange(len(points)) % 3)
-    header("256 x 1,000,000 x 32, radius", "predict, s", "support, s", "ratio", name="support")
-    for radius in (1e-3, 0.1):
-        clf = ol.Classifier(ol.Wasserstein(radius), samples)
-        calls = {"predict": lambda c=clf: c.predict(x), "support": lambda c=clf: ol.support(c, x)}
-        predict, support = best_times(calls).values()
-        row(radius, f"{predict:.2f}", f"{support:.2f}", f"{support / predict:.2f}")
-
-
 if __name__ == "__main__":
     print(hardware())
     prediction_sets()
     rare_class()
-    novelty()
-    new_classes()
-    cost_of_support()

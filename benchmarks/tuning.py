@@ -1,13 +1,6 @@
-"""`tune` on sentence embeddings: what to learn, a loop of one's own, and speed beside a peer.
-
-The peer is another release of this library, given as the Python that has it installed.
-"""
+"""`tune` on sentence embeddings: what to learn, and a loop of one's own."""
 
 import argparse
-import json
-import subprocess
-import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -89,53 +82,12 @@ def own_loop(args):
         row(rate, cell(build(moved), queries, answers), f"{time.perf_counter() - start:.1f}")
 
 
-JOBS = {
-    "tune": lambda x, y: ol.tune(untuned(x, y), learn=BOTH, progress=False).classifier,
-    "grid_search": lambda x, y: ol.grid_search(untuned(x, y, False), score="log_loss").classifier,
-    "fit": lambda x, y: ol.fit(x, y, progress=False),
-}
-
-
-def work(job, path):
-    """Prints the time of a first call, the best of two more, and the test log loss."""
-    x, y, queries, answers = np.load(path).values()
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        clf = jax.block_until_ready(JOBS[job](x, y))
-        times.append(time.perf_counter() - start)
-    _, log_loss = scores(np.asarray(clf.predict_proba(queries)), answers)
-    print(json.dumps([times[0], min(times[1:]), float(log_loss)]))
-
-
-def speed(args):
-    """Each release runs in a new process, and they take turns."""
-    columns = [f"{call} call, {what}" for call in ("first", "second") for what in ("s", "ratio")]
-    header("job", "set", "rows a class", *columns, "log loss", "the peer's", name="tuning_speed")
-    cases = [(job, name, shots) for job in JOBS for name in SETS for shots in ("all", 10)]
-    for job, name, shots in cases:
-        if job == "grid_search" and shots == "all":  # Scoring would take most of the time.
-            continue
-        with tempfile.NamedTemporaryFile(suffix=".npz") as file:
-            np.savez(file.name, *case(args.folder, name, shots))
-            ours, peer = (
-                json.loads(subprocess.check_output([python, __file__, "--work", job, file.name]))
-                for python in (sys.executable, args.peer)
-            )
-        times = [f"{t:.2f}" for call in (0, 1) for t in (ours[call], peer[call] / ours[call])]
-        row(job, name, shots, *times, f"{ours[2]:.4f}", f"{peer[2]:.4f}")
-
-
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--work"]:
-        sys.exit(work(*sys.argv[2:]))
-    parts = {part.__name__: part for part in (choices, own_loop, speed)}
+    parts = {part.__name__: part for part in (choices, own_loop)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the two CSV files; see docs/accuracy.md")
-    parser.add_argument("--peer", help="a Python with the other release; without it, no speed")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     args = parser.parse_args()
     print(hardware())
     for part in args.only:
-        if part != "speed" or args.peer:
-            parts[part](args)
+        parts[part](args)

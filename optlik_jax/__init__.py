@@ -9,11 +9,7 @@ from optlik_jax._src.inference.few_shot import few_shot
 from optlik_jax._src.inference.from_distances import wasserstein_likelihood
 from optlik_jax._src.inference.guarantees import kl_radius, light_tail_radius, wasserstein_radius
 from optlik_jax._src.inference.joint import JointSolution, joint_log_likelihood, solve_joint
-from optlik_jax._src.inference.likelihood import (
-    likelihood,
-    log_likelihood,
-    moved_mass,
-)
+from optlik_jax._src.inference.likelihood import likelihood, log_likelihood, moved_mass
 from optlik_jax._src.inference.models import prepare
 from optlik_jax._src.inference.simulation import simulate
 from optlik_jax._src.methods.base import Method

@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 from jaxtyping import Float, Num
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
 from optlik_jax._src.data import queries
 from optlik_jax._src.data.samples import (

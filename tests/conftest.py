@@ -9,10 +9,10 @@ from pathlib import Path
 import jax
 import pytest
 
-from optlik_jax._src.core import programs
-from optlik_jax._src.core.programs import Effort
 from optlik_jax._src.fitting.tables import training
-from optlik_jax._src.solvers.knapsack import library
+from optlik_jax._src.knapsack.solvers.native import library
+from optlik_jax._src.staging import programs
+from optlik_jax._src.staging.programs import Effort
 
 os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(50_000)  # Tracing makes many objects, and few of them are garbage.
@@ -21,7 +21,12 @@ BRIEF_STEPS = 16
 
 def new_program_cache():
     """Keeps every program, so that tests which lie far apart share them."""
-    return functools.cache(programs._program.__wrapped__)
+    return functools.cache(programs._new_program)
+
+
+def use_programs(patch, cache):
+    patch.setattr(programs, "_programs", cache)
+    patch.setattr(programs, "_cheap_programs", cache)
 
 
 ACCELERATOR_PROGRAMS = new_program_cache()
@@ -53,7 +58,7 @@ def pytest_configure(config):
 def compile_quickly():
     """Compiling is most of the suite's time. The processes that tests start inherit these too."""
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    programs._program = new_program_cache()  # `room_for_programs` frees them in time.
+    use_programs(pytest.MonkeyPatch(), new_program_cache())  # `room_for_programs` frees them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
     if "XLA_FLAGS" in os.environ:
         return
@@ -71,7 +76,7 @@ def pytest_runtest_setup(item):
         as_accelerator = os.environ.get("OPTLIK_JAX_AS_ACCELERATOR") == "1"
         if as_accelerator or jax.default_backend() != "cpu":
             pytest.skip("it is about the path for a CPU")
-    if item.get_closest_marker("kernel") and not library.is_available():
+    if item.get_closest_marker("kernel") and library.load().instruction_set is None:
         pytest.skip(f"there is no C++ kernel, since {library.load().reason}")
     if (marker := item.get_closest_marker("devices")) and jax.device_count() < marker.args[0]:
         pytest.skip("it needs several devices")
@@ -135,14 +140,14 @@ def room_for_programs():
 @pytest.fixture
 def nothing_compiled(monkeypatch):
     """Hides the programs of other tests from this one, and keeps them for the next."""
-    monkeypatch.setattr(programs, "_program", new_program_cache())
+    use_programs(monkeypatch, new_program_cache())
 
 
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """Makes every choice as on a GPU. Programs do not know of it, so they are kept apart."""
     monkeypatch.setenv("OPTLIK_JAX_AS_ACCELERATOR", "1")
-    monkeypatch.setattr(programs, "_program", ACCELERATOR_PROGRAMS)
+    use_programs(monkeypatch, ACCELERATOR_PROGRAMS)
 
 
 @pytest.fixture

@@ -9,8 +9,13 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from optlik_jax._src.knapsack import table
+
 FIXTURES = Path(__file__).parent / "fixtures"
-SOLVERS = [pytest.param("native", marks=pytest.mark.kernel), "greedy", "sort", "search"]
+SOLVERS = [
+    pytest.param(name, marks=pytest.mark.kernel) if name == "native" else name
+    for name in table.SOLVERS
+]
 
 
 def highs(distances, radius, weights):

@@ -2,14 +2,24 @@
 
 import ast
 import re
+import sys
 from pathlib import Path
+from typing import get_args
 
+import numpy as np
 import pytest
+
+import optlik_jax as ol
+from optlik_jax._src.knapsack import table
 
 SOURCE = Path(__file__).parent.parent / "optlik_jax" / "_src"
 LAYERS = [
     "core",
+    "staging",
+    "arguments",
+    "grouping",
     "solvers",
+    "knapsack",
     "tables",
     "data metrics",
     "methods",
@@ -100,3 +110,42 @@ def asks_for_the_platform(path):
 def test_each_way_to_ask_for_the_platform_is_seen(line, tmp_path):
     (path := tmp_path / "primitive.py").write_text(line)
     assert asks_for_the_platform(path)
+
+
+KNAPSACK = SOURCE / "knapsack"
+
+
+def solver_of(name):
+    """The solver to whose file or folder a module belongs, or None."""
+    _, found, rest = name.partition("knapsack.solvers.")
+    return rest.split(".")[0] if found else None
+
+
+def test_a_solver_is_imported_by_itself_and_the_table_alone():
+    importers = set()
+    for path in MODULES:
+        own = solver_of(".".join(path.with_suffix("").parts))
+        if {solver_of(name) for name in imported(path)} - {None, own}:
+            importers.add(path.name)
+    assert importers == {"table.py", "config.py"}  # `show_config` says whether the kernel loads.
+
+
+def test_the_table_lists_every_solver_and_nothing_else_names_one():
+    names = {path.stem for path in (KNAPSACK / "solvers").iterdir() if path.name[0] != "_"}
+    assert names == set(table.SOLVERS) == set(get_args(table.SolverName)) - {"auto"}
+    naming = [p.name for p in MODULES if names & {node.value for node in nodes(p, ast.Constant)}]
+    assert naming == ["table.py"]
+
+
+@pytest.mark.usefixtures("nothing_compiled")
+def test_a_plain_call_enters_no_code_for_tables_or_embeddings():
+    clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([[0.0], [1.0]], [0, 1]))
+    entered = set()
+    sys.setprofile(lambda frame, *_: entered.add(Path(frame.f_code.co_filename)))
+    try:
+        clf.predict_proba(np.zeros((1, 1)))
+    finally:
+        sys.setprofile(None)
+    assert KNAPSACK / "table.py" in entered
+    assert {path.name for path in entered if path.parent == SOURCE / "metrics"} == {"base.py"}
+    assert not [path for path in entered if path.parent == SOURCE / "tables"]

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import polars
 
 import optlik_jax as ol
-from optlik_jax._src.core.exact import TwoFloats
+from optlik_jax._src.arguments.exact import TwoFloats
 
 pytestmark = pytest.mark.brief_fits
 STEPS = np.arange(100)

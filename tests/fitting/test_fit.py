@@ -110,8 +110,11 @@ def test_one_class_is_an_error():
 
 
 @pytest.mark.cpu
-def test_a_first_fit_of_a_table_compiles_only_its_step(compilations, nothing_compiled):
+def test_a_first_fit_of_a_table_compiles_only_a_distance_and_its_step(
+    compilations, nothing_compiled
+):
     """The scan and the result come from the step's program."""
     ol.fit(X[TRAIN], Y[TRAIN])
     # The others are trivial: they find out which options XLA takes.
-    assert [name for name in compilations if name != "jit(<lambda>)"] == ["jit(_step)"]
+    programs = [name for name in compilations if name != "jit(<lambda>)"]
+    assert programs == ["jit(_distances_among)", "jit(_step)"]

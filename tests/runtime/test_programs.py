@@ -14,7 +14,7 @@ from oracles import blobs, greedy
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
-from optlik_jax._src.core import programs
+from optlik_jax._src.staging import programs
 
 X, Y = blobs(0, 120, 3, 40)
 
@@ -85,14 +85,42 @@ def kept_after_a_call(clf):
 @pytest.mark.parametrize("name", WORK)
 def test_old_programs_give_their_memory_maps_back(name, monkeypatch):
     # A smaller cache fills sooner.
-    monkeypatch.setattr(programs, "_program", functools.lru_cache(1)(programs._program.__wrapped__))
+    for name_of_cache in "_programs", "_cheap_programs":
+        monkeypatch.setattr(programs, name_of_cache, functools.lru_cache(1)(programs._new_program))
     kept = [WORK[name](2)]
     before = count_maps()
     kept += [WORK[name](n) for n in range(3, 6)]
     assert count_maps() - before < 10
 
 
-def test_a_few_dozen_programs_are_kept():
-    """The suite may keep more than a user's process does, so this loads the module afresh."""
-    cache = runpy.run_path(programs.__file__)["_program"]
-    assert 12 <= cache.cache_parameters()["maxsize"] <= 60
+@pytest.fixture
+def a_users_caches(monkeypatch):
+    """The suite may keep more programs than a user's process does, so this loads them afresh."""
+    fresh = runpy.run_path(programs.__file__)
+    for name in "_programs", "_cheap_programs":
+        monkeypatch.setattr(programs, name, fresh[name])
+
+
+@pytest.mark.usefixtures("a_users_caches")
+def test_cheap_programs_displace_neither_a_model_nor_each_other(compilations):
+    clf = ol.Classifier(ol.Moment(), ol.Samples(np.eye(2), [0, 1]))
+
+    def one_round():
+        clf.predict(np.zeros(2))
+        for length in range(1, 50):
+            ol.posterior(np.zeros((length, 2)))
+
+    one_round()
+    compilations.clear()
+    one_round()
+    assert compilations == []
+
+
+@pytest.mark.usefixtures("a_users_caches")
+@pytest.mark.parametrize("jit", [programs.bounded_jit, programs.cheap_jit])
+def test_only_the_programs_that_were_used_last_are_kept(jit):
+    traces = []
+    record = jit("number")(lambda number: traces.append(number))
+    for number in [*range(300), 299, 280, 0]:
+        jax.eval_shape(functools.partial(record, number))
+    assert traces == [*range(300), 0]

@@ -15,7 +15,6 @@ from optlik_jax._src.core.autodiff import (
     with_derivatives_of,
     with_tangent_of,
 )
-from optlik_jax._src.core.backend import Backend, on_each_backend
 from optlik_jax._src.core.bits import into_safe_range, magnitude_bits
 from optlik_jax._src.core.types import ArrayT
 
@@ -42,19 +41,6 @@ def share_of(
     ratio = part / safe_divisor(whole)
     is_whole = (part == whole) & (whole > 0)
     return with_tangent_of(ratio, lax.stop_gradient(jnp.where(is_whole, 1, jnp.minimum(ratio, 1))))
-
-
-def rounded_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Takes a square root that is exact for perfect squares, which a GPU's own is not."""
-    root = jnp.sqrt(x)
-
-    def on_backend(backend: Backend) -> Array:
-        if backend.is_cpu:
-            return root
-        correction = (x - root * root) / (2 * root)  # One Newton step.
-        return jnp.where(jnp.isfinite(correction), root + correction, root)
-
-    return on_each_backend(on_backend)
 
 
 def safe_divisor(x: ArrayT) -> ArrayT:

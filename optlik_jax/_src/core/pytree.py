@@ -58,7 +58,7 @@ def set_fields(node: PyTreeNode, **fields: object) -> None:
 def assemble(cls: type[NodeT], **fields: object) -> NodeT:
     """Builds an object from its fields, without its constructor's checks."""
     node = object.__new__(cls)
-    vars(node).update(fields)
+    object.__setattr__(node, "__dict__", fields)
     return node
 
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, UInt
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.bits import magnitude_bits
-from optlik_jax._src.core.blocks import Blocks
 from optlik_jax._src.core.numerics import matmul
-from optlik_jax._src.core.segments import FEW_COMPARISONS
+from optlik_jax._src.grouping.blocks import Blocks
+from optlik_jax._src.grouping.segments import FEW_COMPARISONS
 
 
 class SampleArrays(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.types import AnyArray, Rows
 from optlik_jax._src.data import recentring as offsets
 from optlik_jax._src.data.samples import Samples, exact_points, origin_of

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Shaped
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.exact import TwoFloats
+from optlik_jax._src.arguments import checks
+from optlik_jax._src.arguments.exact import TwoFloats
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.types import AnyArray
 

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import is_on_accelerator
-from optlik_jax._src.core.blocks import BLOCK_SIZE, arrange_by_class, max_blocks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows, previous_power_of_two, round_up
 from optlik_jax._src.core.types import AnyArray, array_module
 from optlik_jax._src.data.recentring import Recentring
 from optlik_jax._src.data.samples import Samples, host_points
+from optlik_jax._src.grouping.blocks import BLOCK_SIZE, arrange_by_class, max_blocks
+from optlik_jax._src.staging.backend import is_on_accelerator
 
 # Samples are padded to at least this many rows, and to one of this many sizes in each doubling.
 # Both decide the shapes in a checkpoint, so they cannot change.

@@ -8,12 +8,8 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int, Shaped
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import is_on_accelerator
-from optlik_jax._src.core.blocks import Blocks, arrange_by_class
-from optlik_jax._src.core.exact import as_plain_floats
-from optlik_jax._src.core.placement import placed_like
-from optlik_jax._src.core.programs import Effort, jitted
+from optlik_jax._src.arguments import checks
+from optlik_jax._src.arguments.exact import as_plain_floats
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields, static
 from optlik_jax._src.core.saveable import Fields
@@ -21,6 +17,10 @@ from optlik_jax._src.core.types import ArrayLike, Labels, Rows
 from optlik_jax._src.data import recentring as offsets
 from optlik_jax._src.data.recentring import Recentring
 from optlik_jax._src.data.validation import checked_labels, checked_points, checked_weights
+from optlik_jax._src.grouping.blocks import Blocks, arrange_by_class
+from optlik_jax._src.staging.backend import is_on_accelerator
+from optlik_jax._src.staging.placement import placed_like
+from optlik_jax._src.staging.programs import Effort, jitted
 from optlik_jax._src.tables import frames
 from optlik_jax._src.tables import labels as labelling
 from optlik_jax._src.tables.classes import Classes

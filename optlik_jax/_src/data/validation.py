@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, Shaped
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import is_on_accelerator
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.bits import magnitude_bits
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, array_module
+from optlik_jax._src.staging.backend import is_on_accelerator
 from optlik_jax._src.tables import labels as labelling
 
 _OTHER_LABELS = "ol.fit and OptimisticClassifier take any labels, and their models keep them."

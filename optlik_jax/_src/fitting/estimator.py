@@ -1,6 +1,7 @@
 """`fit` as a scikit-learn estimator. Nothing imports this module unless it is asked for."""
 
 import copy
+import weakref
 from collections.abc import Mapping
 from typing import Any, Literal, Self, TypeAlias
 
@@ -9,28 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import safe_divisor
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
-from optlik_jax._src.data.samples import class_weights
+from optlik_jax._src.data.resizing import without_repeats
+from optlik_jax._src.data.samples import Samples, class_weights
 from optlik_jax._src.data.validation import checked_weights
 from optlik_jax._src.fitting.fit import fit
 from optlik_jax._src.fitting.reading import require_two_classes
 from optlik_jax._src.inference.classifier import (
     Classifier,
-    answer,
+    as_model,
     probabilities_of,
     require_posteriors,
 )
 from optlik_jax._src.inference.models import Estimator, check_classifier
 from optlik_jax._src.methods.base import Method
-from optlik_jax._src.methods.parameters import chosen_metric, has_radius, radius_of
+from optlik_jax._src.methods.parameters import chosen_metric, columns_of, has_radius, radius_of
 from optlik_jax._src.metrics.base import ScaledMetric
-from optlik_jax._src.metrics.tabular import columns_of
-from optlik_jax._src.runtime.batch_sizes import MIN_BATCHED_ROWS
+from optlik_jax._src.runtime.batches import MIN_BATCHED_ROWS
+from optlik_jax._src.runtime.calls import answer
 from optlik_jax._src.runtime.inputs import read_queries
 from optlik_jax._src.tables import frames, training_table
 from optlik_jax._src.tables import labels as labelling
@@ -53,6 +55,7 @@ ClassWeight: TypeAlias = Literal["balanced"] | Mapping[Any, float] | None
 
 # What the pickles of earlier releases hold beside the classifier, from which it all follows.
 _DERIVED_ATTRIBUTES = ("_padded", "radii_", "temperature_", "feature_scales_")
+_MERGED: weakref.WeakKeyDictionary[Samples, Samples] = weakref.WeakKeyDictionary()
 
 
 class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
@@ -139,8 +142,8 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
         # scikit-learn expects a row to get the same last digit alone as among others, but a product
         # with one row rounds differently.
         padded = pad_rows(rows, MIN_BATCHED_ROWS) if 0 < len(rows) < MIN_BATCHED_ROWS else rows
-        # It also expects a weight of 2 to give exactly the answer of a repeated row.
-        results = answer(probabilities_of, clf, padded, merge_repeats=True)
+        model = replace(as_model(clf), samples=_merged(clf.samples))
+        results = answer(probabilities_of, model, padded)
         probabilities = np.asarray(results, np.float64)[: len(rows)]
         require_posteriors(~np.isnan(probabilities).any(1), "X")
         return probabilities / probabilities.sum(1, keepdims=True)
@@ -176,7 +179,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
         if not isinstance(metric, ScaledMetric) or metric.scale is None:
             return None
         # A table's learned directions have scales too, after those of its columns.
-        columns = columns_of(metric)
+        columns = columns_of(self.classifier_.method)
         return np.array(metric.scale) if columns is None else np.array(metric.scale)[: len(columns)]
 
     def _validated(self, X: Rows, reset: bool) -> Rows:
@@ -288,6 +291,13 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
             factors = np.array(fields["class_weights"], float).reshape(estimator.classes_.shape)
         estimator._hold(estimator.classifier_, estimator.classes_, factors)
         return estimator
+
+
+def _merged(samples: Samples) -> Samples:
+    """Merges equal rows. `check_estimator` wants a weight of 2 to equal a repeat to 7 digits."""
+    if samples not in _MERGED:
+        _MERGED[samples] = without_repeats(samples)
+    return _MERGED[samples]
 
 
 def _read_target(

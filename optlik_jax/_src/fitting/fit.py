@@ -8,10 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from tqdm import tqdm
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.blocks import arrange_by_class
-from optlik_jax._src.core.placement import on_device_of, placed_like
-from optlik_jax._src.core.progress import progress_bar
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, Rows
@@ -24,15 +21,13 @@ from optlik_jax._src.fitting.embeddings.appearance import (
 )
 from optlik_jax._src.fitting.reading import read_groups, read_samples
 from optlik_jax._src.fitting.tables.recipe import Recipe
+from optlik_jax._src.grouping.blocks import arrange_by_class
 from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.methods.base import Method
-from optlik_jax._src.methods.parameters import (
-    MethodT,
-    has_radius_per_class,
-    radius_of,
-    with_radius,
-)
+from optlik_jax._src.methods.parameters import MethodT, has_radius_per_class, radius_of, with_radius
 from optlik_jax._src.methods.wasserstein import Wasserstein
+from optlik_jax._src.runtime.progress import progress_bar
+from optlik_jax._src.staging.placement import on_device_of, placed_like
 from optlik_jax._src.tables.training_table import ColumnChoice, with_fills
 from optlik_jax._src.tuning.tune import numpy_generator
 

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.exact import as_plain_floats
+from optlik_jax._src.arguments import checks
+from optlik_jax._src.arguments.exact import as_plain_floats
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
 from optlik_jax._src.data.resizing import group_equal_rows

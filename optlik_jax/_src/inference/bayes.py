@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import nan_unless, nan_where, normalised, safe_log
-from optlik_jax._src.core.primitive import refuse_float64_on_tpu
-from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.types import AnyArray, ArrayLike
+from optlik_jax._src.staging.primitive import refuse_float64_on_tpu
+from optlik_jax._src.staging.programs import cheap_jit
 
 
 def posterior(
@@ -140,17 +140,17 @@ def _as_probabilities(weights: Array | None, like: AnyArray) -> Array:
     return nan_unless(are_valid & probabilities.any(-1, keepdims=True), probabilities)
 
 
-@bounded_jit()
+@cheap_jit()
 def _posterior(log_likelihood: AnyArray, prior: Array | None) -> Array:
     return softmax(log_joint(jnp.asarray(log_likelihood), prior))
 
 
-@bounded_jit()
+@cheap_jit()
 def _log_posterior(log_likelihood: AnyArray, prior: Array | None) -> Array:
     return _on_defined_rows(jax.nn.log_softmax, log_joint(jnp.asarray(log_likelihood), prior))
 
 
-@bounded_jit()
+@cheap_jit()
 def _elbo(log_likelihood: AnyArray, prior: Array | None, q: Array | None) -> Array:
     joint = safe_log(_as_probabilities(prior, log_likelihood)) + log_likelihood
     if q is None:

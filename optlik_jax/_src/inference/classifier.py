@@ -1,31 +1,19 @@
-"""A probabilistic classifier made of a method and labelled samples, plain or prepared.
+"""A probabilistic classifier made of a method and labelled samples, plain or prepared."""
 
-Both forms answer through one path. A plain classifier first looks up its prepared form, which is
-made once and cached, unless its samples or its metric are being traced.
-"""
-
-import collections
-import functools
 import warnings
-import weakref
-from collections.abc import Hashable, MutableMapping
-from typing import Generic, NoReturn, Self, TypeVar
+from typing import Generic, NoReturn, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import is_on_accelerator
-from optlik_jax._src.core.blocks import Blocks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import nan_unless, normalised
-from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields, static
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
-from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.data.resizing import count_rows, without_padding
 from optlik_jax._src.data.samples import (
     Samples,
@@ -36,37 +24,26 @@ from optlik_jax._src.data.samples import (
     require_unsharded,
     without_names,
 )
+from optlik_jax._src.grouping.blocks import Blocks
 from optlik_jax._src.inference import bayes
 from optlik_jax._src.methods.base import Batch, Method
-from optlik_jax._src.methods.parameters import (
-    check_method,
-    has_radius,
-    radius_of,
-    with_radius,
-    without_radius,
-)
-from optlik_jax._src.runtime.cache import prepared_model
-from optlik_jax._src.runtime.calls import over_queries
+from optlik_jax._src.methods.parameters import check_method, with_radius_of, without_radius
+from optlik_jax._src.runtime import cache, preparing
+from optlik_jax._src.runtime.calls import answer, without_spare_classes
 from optlik_jax._src.runtime.compiling import hidden_from_constant_folding
 from optlik_jax._src.runtime.inputs import encode_queries, read_queries, require_precision
 from optlik_jax._src.runtime.model import (
     MeshLayout,
     Model,
     QueryFunction,
-    Results,
     log_likelihoods,
-    on_usable_rows,
     samples_as_queries,
 )
-from optlik_jax._src.runtime.preparing import is_immutable, is_outside_meshes, prepare_anew
-from optlik_jax._src.runtime.spare_classes import pad_classes, without_spare_classes
+from optlik_jax._src.staging.backend import is_on_accelerator
+from optlik_jax._src.staging.programs import bounded_jit, cheap_jit
+from optlik_jax._src.staging.varying import vary_together
 
 MethodT_co = TypeVar("MethodT_co", bound=Method, covariant=True)
-
-# What `for_compiled_calls` has returned, while its argument lives, by options and width of floats.
-_COMPILED_FORMS: dict[Hashable, MutableMapping["BaseClassifier", "PreparedClassifier"]] = (
-    collections.defaultdict(weakref.WeakKeyDictionary)
-)
 
 
 class BaseClassifier(Generic[MethodT_co]):
@@ -121,10 +98,12 @@ class BaseClassifier(Generic[MethodT_co]):
         require_unsharded(self.samples)
         require_precision(self.method, self.samples)
         rows = _checked_rows(rows, self)
-        clf = for_compiled_calls(self)
-        if clf.mesh_layout is not None:  # Only its queries are split.
-            clf = replace(clf, preparation=None, mesh_layout=None)
-        return _leave_one_out_logits(hidden_from_constant_folding(clf), rows)
+        model = as_model(self)
+        if model.mesh_layout is not None:  # Only its queries are split.
+            model = replace(model, preparation=None, mesh_layout=None)
+        padded = cast(PreparedClassifier, cache.ready(model).model)
+        logits = _leave_one_out_logits(hidden_from_constant_folding(padded), rows)
+        return without_spare_classes(logits, rows.ndim, model, padded)
 
     def encode(self, frame: Rows) -> Shaped[AnyArray, "..."]:
         """Converts a table's rows to the array that the model's functions take under `jit`.
@@ -135,7 +114,8 @@ class BaseClassifier(Generic[MethodT_co]):
         return encode_queries(self.method, self.samples, frame, "frame")
 
     def _answer(self, function: QueryFunction[Array], x: Rows) -> Array:
-        return answer(function, self, read_queries(self.method, self.samples, x))
+        rows = read_queries(self.method, self.samples, x)
+        return answer(function, as_model(self), rows)
 
 
 class Classifier(BaseClassifier[MethodT_co], PyTreeNode, saved_as="Classifier"):
@@ -249,88 +229,40 @@ def as_plain(clf: BaseClassifier[MethodT_co]) -> Classifier[MethodT_co]:
     )
 
 
-def answer(
-    function: QueryFunction[Results],
-    clf: BaseClassifier,
-    rows: Float[AnyArray, "*batch features"],
-    merge_repeats: bool = False,
-) -> Results:
-    """Calls a function of queries that have been read. `prepared_model` explains the option."""
-    spare_classes = not isinstance(rows, jax.core.Tracer)
-    model = for_compiled_calls(clf, spare_classes, merge_repeats)
-    results = over_queries(function, model, rows)
-    if model.samples.num_classes == clf.samples.num_classes:
-        return results
-    return without_spare_classes(results, rows.ndim - 1, clf.samples.num_classes)
-
-
-def for_compiled_calls(
-    clf: BaseClassifier[MethodT_co], spare_classes: bool = False, merge_repeats: bool = False
-) -> PreparedClassifier[MethodT_co]:
-    """Returns a classifier as compiled calls take it: without names, and prepared if it can be."""
-    key = (spare_classes, merge_repeats, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    forms = _COMPILED_FORMS[key] if is_outside_meshes() else {}
-    if clf in forms:
-        return forms[clf]
-
+def as_model(clf: BaseClassifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
+    """Returns a classifier in the form that the runtime takes, perhaps with no preparation yet."""
     if isinstance(clf, PreparedClassifier):
-        form = _frozen(clf)
-    else:
-        model = prepared_model(
-            clf.method,
-            clf.samples,
-            clf.mesh_layout,
-            merge_repeats=merge_repeats,
-            spare_classes=spare_classes and not checks.has_tracer(clf),
-        )
-        form = with_model(clf, model)
-    if form.preparation is not None and is_immutable(clf):
-        forms[clf] = form
-    return form
+        return clf
+    return assemble(PreparedClassifier, **vars(clf), preparation=None)
 
 
 def unprepared(clf: Classifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
     """Returns the form in which each call prepares the samples, so that gradients reach them."""
-    return with_model(clf, Model(clf.method, without_names(clf.samples)))
-
-
-def with_model(clf: BaseClassifier[MethodT_co], model: Model) -> PreparedClassifier[MethodT_co]:
-    """Joins a model to a classifier's prior and temperature."""
-    prior = pad_classes(clf.prior, model.samples.num_classes, "constant")
-    return assemble(PreparedClassifier, **vars(model), prior=prior, temperature=clf.temperature)
+    return replace(as_model(clf), samples=without_names(clf.samples), mesh_layout=None)
 
 
 def freeze_and_prepare(clf: Classifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
     """Prepares a classifier, even inside a trace. It keeps its names, and shares no array."""
-    require_original_labels(clf.samples)
     method = without_radius(clf.method)
-    samples = without_names(clf.samples)
+    samples = clf.samples
     if checks.has_tracer((method, samples)):
+        require_original_labels(samples)
         method, samples = _refuse_derivatives((method, samples))
+    method = with_radius_of(clf.method, method)
 
-    samples, preparation = prepare_anew(method, samples, clf.mesh_layout)
-    samples = replace(samples, schema=clf.samples.schema, classes=clf.samples.classes)
-    model = Model(_with_radius_of(clf.method, method), samples, preparation, clf.mesh_layout)
-    return jax.tree.map(checks.private_copy, with_model(clf, model))
-
-
-def logits_of(
-    clf: PreparedClassifier, x: Float[Array, "*batch features"], wanted: Bool[Array, " _"] | None
-) -> Float[Array, "*batch classes"]:
-    """Returns the logits of queries that have been read."""
-    return on_usable_rows(clf, functools.partial(batch_logits, clf), x, wanted)
+    model = preparing.prepared(replace(as_model(clf), method=method, samples=samples))
+    named = replace(model.samples, schema=samples.schema, classes=samples.classes)
+    return jax.tree.map(checks.private_copy, replace(model, samples=named))
 
 
-def probabilities_of(
-    clf: PreparedClassifier, x: Float[Array, "*batch features"], wanted: Bool[Array, " _"] | None
-) -> Float[Array, "*batch classes"]:
-    """Returns the posterior of queries that have been read."""
-    return bayes.softmax(logits_of(clf, x, wanted))
-
-
-def batch_logits(clf: PreparedClassifier, batch: Batch) -> Float[Array, "queries classes"]:
+def logits_of(clf: PreparedClassifier, batch: Batch) -> Float[Array, "queries classes"]:
     """Returns the logits of a batch."""
     return bayes.tempered_logits(log_likelihoods(clf, batch), clf.prior, clf.temperature)
+
+
+def probabilities_of(clf: PreparedClassifier, batch: Batch) -> Float[Array, "queries classes"]:
+    """Returns the posterior of a batch."""
+    return bayes.softmax(logits_of(clf, batch))
 
 
 def require_posteriors(has_posterior: Bool[np.ndarray, "..."] | np.bool_, name: str) -> None:
@@ -356,8 +288,8 @@ def _as_booleans(best: Int[Array, "*batch"]) -> Bool[AnyArray, "*batch"]:
     return np.asarray(numbers == 1)
 
 
-def _best_classes(clf: PreparedClassifier, x: Array, wanted: Array | None) -> Int[Array, "..."]:
-    logits = logits_of(clf, x, wanted)
+def _best_classes(clf: PreparedClassifier, batch: Batch) -> Int[Array, " queries"]:
+    logits = logits_of(clf, batch)
     return jnp.where(jnp.isnan(logits).any(-1), -1, logits.argmax(-1))
 
 
@@ -392,7 +324,7 @@ def _leave_one_out_logits(
     num_rows = (clf.samples.blocks.slots >= 0).sum()  # type: ignore[union-attr]
     is_valid = jnp.logical_and(rows >= 0, rows < num_rows)
     left_out = jnp.where(is_valid, rows, 0).astype(jnp.int32).ravel()
-    logits = batch_logits(clf, Batch(samples_as_queries(clf)[left_out], left_out))
+    logits = logits_of(clf, Batch(samples_as_queries(clf)[left_out], left_out))
     return nan_unless(is_valid[..., None], logits.reshape(*rows.shape, clf.samples.num_classes))
 
 
@@ -408,28 +340,11 @@ def _class_frequencies(samples: Samples, blocks: Blocks) -> Float[AnyArray, " cl
     return (totals / totals.sum()).astype(samples.points.dtype)
 
 
-@bounded_jit()
+@cheap_jit()
 def _frequencies_in_jax(weights: Float[Array, " rows"], blocks: Blocks) -> Float[Array, " classes"]:
     totals = blocks.sum(blocks.pack(normalised(weights)[:, None]))[:, 0]
     # Without any weight, as in an empty memory bank, all the classes are equally likely.
     return normalised(jnp.where(totals.any(), totals, 1))
-
-
-def _frozen(clf: PreparedClassifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
-    """Stops the gradients of everything that the preparation depends on, and drops the names."""
-
-    def stop(leaf: Array) -> Array:
-        # On a concrete array, `stop_gradient` would cost a dispatch.
-        return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
-
-    parts = (without_radius(clf.method), without_names(clf.samples), clf.preparation)
-    method, samples, preparation = jax.tree.map(stop, parts)
-    method = _with_radius_of(clf.method, method)
-    return replace(clf, method=method, samples=samples, preparation=preparation)
-
-
-def _with_radius_of(source: Method, method: Method) -> Method:
-    return with_radius(method, radius_of(source)) if has_radius(source) else method
 
 
 @jax.custom_jvp

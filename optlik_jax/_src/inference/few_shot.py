@@ -21,11 +21,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import matmul, nan_unless, normalised, safe_divisor
-from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.types import ArrayLike
-from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.data.samples import Samples, labels_and_blocks, require_unsharded
 from optlik_jax._src.data.validation import checked_points
@@ -34,6 +32,8 @@ from optlik_jax._src.methods.class_weights import relative_weights
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.angular import CHARGE, Projected, radius_that_moves
 from optlik_jax._src.metrics.embedding import unit_length
+from optlik_jax._src.staging.programs import bounded_jit
+from optlik_jax._src.staging.varying import vary_together
 
 # The samples nearest to a query lie closer together than two random ones. This share of the class's
 # spread was a little better than 1 on both intent data sets, and 0.6 was worse on one.

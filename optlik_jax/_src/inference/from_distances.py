@@ -8,16 +8,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.blocks import one_class
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import nan_unless, nan_where, normalised
-from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.types import AnyArray, ArrayLike
-from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.data.validation import as_weights, checked_weights
-from optlik_jax._src.solvers.knapsack.dispatch import SOLVERS
-from optlik_jax._src.solvers.knapsack.problem import SKIP, DistanceProblem, Solver
-from optlik_jax._src.solvers.knapsack.values import budget_for, optimal_values
+from optlik_jax._src.grouping.blocks import one_class
+from optlik_jax._src.knapsack import table
+from optlik_jax._src.knapsack.problem import SKIP, DistanceProblem
+from optlik_jax._src.knapsack.table import SolverName
+from optlik_jax._src.knapsack.values import budget_for, optimal_values
+from optlik_jax._src.staging.programs import bounded_jit
+from optlik_jax._src.staging.varying import vary_together
 
 
 def wasserstein_likelihood(
@@ -25,7 +26,7 @@ def wasserstein_likelihood(
     radius: ArrayLike,
     weights: ArrayLike | None = None,
     *,
-    solver: Solver = "auto",
+    solver: SolverName = "auto",
 ) -> Float[Array, "*batch"]:
     """Returns the Wasserstein likelihood from distances that you computed yourself.
 
@@ -40,7 +41,7 @@ def wasserstein_likelihood(
         >>> print(ol.wasserstein_likelihood([[0.0, 1.0], [2.0, 4.0]], 0.25))
         [0.75  0.125]
     """
-    checks.require_option(solver, "solver", SOLVERS)
+    table.require(solver)
     distances = _checked_distances(distances)
     radius = checks.as_nonnegative(radius, "radius", finite=False)
     if weights is not None and checks.as_numbers(weights, "weights").ndim > 1:
@@ -82,7 +83,7 @@ def _require_shapes_fit(
 
 
 @bounded_jit("solver")
-def _solve(distances: AnyArray, radius: Array, weights: Array, solver: Solver) -> Array:
+def _solve(distances: AnyArray, radius: Array, weights: Array, solver: SolverName) -> Array:
     """Solves each entry of the broadcast batch as one query, with one class."""
     distances, radius, weights = vary_together((jnp.asarray(distances), radius, weights))
     batch_shape = jnp.broadcast_shapes(distances.shape[:-1], radius.shape, weights.shape[:-1])

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import nan_unless
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.types import ArrayLike

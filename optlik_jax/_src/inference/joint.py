@@ -10,23 +10,23 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import PORTABLE
-from optlik_jax._src.core.blocks import BLOCK_SIZE
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import nan_unless, safe_divisor
-from optlik_jax._src.core.primitive import refuse_float64_on_tpu
-from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
-from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.data.arrays import SampleArrays, are_valid
 from optlik_jax._src.data.samples import Samples, as_samples, require_original_labels
+from optlik_jax._src.grouping.blocks import BLOCK_SIZE
 from optlik_jax._src.methods.base import Batch
 from optlik_jax._src.methods.class_factors import with_class_factors
 from optlik_jax._src.methods.parameters import check_method, radius_per_class, takes_missing
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.runtime.inputs import read_queries, to_arrays
 from optlik_jax._src.solvers import interior_point
+from optlik_jax._src.staging.backend import PORTABLE
+from optlik_jax._src.staging.primitive import refuse_float64_on_tpu
+from optlik_jax._src.staging.programs import bounded_jit
+from optlik_jax._src.staging.varying import vary_together
 
 # Each Newton step factors a matrix with a row for each observation, and holds about a dozen arrays
 # with an entry for each pair of an observation and a sample.

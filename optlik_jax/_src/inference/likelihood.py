@@ -1,28 +1,18 @@
 """The likelihood of each query under each class."""
 
-import functools
 from typing import Protocol, runtime_checkable
 
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from optlik_jax._src.core import checks
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
 from optlik_jax._src.data.arrays import SampleArrays
-from optlik_jax._src.data.samples import Samples, as_samples, without_names
+from optlik_jax._src.data.samples import Samples, as_samples
 from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.parameters import check_method
-from optlik_jax._src.runtime.cache import prepared_model
-from optlik_jax._src.runtime.calls import over_queries
+from optlik_jax._src.runtime.calls import answer
 from optlik_jax._src.runtime.inputs import read_queries
-from optlik_jax._src.runtime.model import (
-    Model,
-    QueryFunction,
-    call_method,
-    log_likelihoods,
-    on_usable_rows,
-)
-from optlik_jax._src.runtime.spare_classes import without_spare_classes
+from optlik_jax._src.runtime.model import Model, QueryFunction, call_method, log_likelihoods
 
 
 @runtime_checkable
@@ -90,7 +80,7 @@ def moved_mass(
     """
     samples, queries = _read(method, samples, x)
     # Prepared samples may be padded, and the result has an entry for each row.
-    return over_queries(_moved_mass, Model(method, without_names(samples)), queries)
+    return answer(_moved_mass, Model(method, samples), queries, reuse=False)
 
 
 def as_mass_mover(method: Method) -> MovesMass:
@@ -114,31 +104,25 @@ def _by_class(
 ) -> Float[Array, "..."]:
     """Calls a function that gives a value for each query and class."""
     # A plain array becomes new samples at each call, so nothing prepared would be used again.
-    will_be_reused = isinstance(samples, Samples)
+    reuse = isinstance(samples, Samples)
     samples, queries = _read(method, samples, x)
-    if not will_be_reused:
-        return over_queries(function, Model(method, samples), queries)
-
-    model = prepared_model(method, samples, spare_classes=not checks.has_tracer((method, queries)))
-    values = over_queries(function, model, queries)
-    return without_spare_classes(values, queries.ndim - 1, samples.num_classes)
+    return answer(function, Model(method, samples), queries, reuse)
 
 
-def _likelihood(model: Model, x: Array, wanted: Array | None) -> Array:
-    of_batch = functools.partial(call_method, model, type(model.method).likelihood)
-    return _without_unlabelled_class(model, on_usable_rows(model, of_batch, x, wanted))
+def _likelihood(model: Model, batch: Batch) -> Array:
+    values = call_method(model, type(model.method).likelihood, batch)
+    return _without_unlabelled_class(model, values)
 
 
-def _log_likelihood(model: Model, x: Array, wanted: Array | None) -> Array:
-    of_batch = functools.partial(log_likelihoods, model)
-    return _without_unlabelled_class(model, on_usable_rows(model, of_batch, x, wanted))
+def _log_likelihood(model: Model, batch: Batch) -> Array:
+    return _without_unlabelled_class(model, log_likelihoods(model, batch))
 
 
-def _moved_mass(model: Model, x: Array, wanted: Array | None) -> Array:
+def _moved_mass(model: Model, batch: Batch) -> Array:
     def moved(method: Method, samples: SampleArrays, state: PyTree, batch: Batch) -> Array:
         return as_mass_mover(method).moved_masses(samples, state, batch)
 
-    return on_usable_rows(model, functools.partial(call_method, model, moved), x, wanted)
+    return call_method(model, moved, batch)
 
 
 def _without_unlabelled_class(model: Model, values: Float[Array, "*batch classes"]) -> Array:

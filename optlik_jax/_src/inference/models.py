@@ -6,7 +6,7 @@ from typing import Self, TypeAlias, TypeVar, cast, overload
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.saveable import Saveable
 from optlik_jax._src.inference.classifier import (

@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import PyTree
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import at_full_precision
 from optlik_jax._src.core.types import AnyArray, ArrayLike
 from optlik_jax._src.data.samples import Samples

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from optlik_jax._src.core.backend import Backend
 from optlik_jax._src.core.pytree import PyTreeNode
 from optlik_jax._src.data.arrays import SampleArrays
+from optlik_jax._src.staging.backend import Backend
 
 
 class Batch(NamedTuple):

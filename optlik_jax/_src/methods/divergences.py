@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import (
     at_full_precision,
     nan_unless,
@@ -21,7 +21,6 @@ from optlik_jax._src.core.numerics import (
     share_of,
 )
 from optlik_jax._src.core.pytree import set_fields, static
-from optlik_jax._src.core.tiling import save_for_backward
 from optlik_jax._src.core.types import ArrayLike
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.methods.base import Batch, Method
@@ -30,6 +29,7 @@ from optlik_jax._src.methods.tiles import map_class_tiles
 from optlik_jax._src.metrics.norms import Hamming
 from optlik_jax._src.solvers.distances.tile import Tile, largest_moves
 from optlik_jax._src.solvers.divergence import Generator, largest_mass
+from optlik_jax._src.staging.tiling import save_for_backward
 
 # How far rounding may take a user's generator from `f(1) = 0`, or from convexity.
 _GENERATOR_TOLERANCE = 1e-6

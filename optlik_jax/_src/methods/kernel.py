@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import nan_unless, safe_divisor, safe_log
 from optlik_jax._src.core.pytree import set_fields, static
 from optlik_jax._src.core.types import ArrayLike

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import Backend, on_each_backend
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import einsum, nan_unless
 from optlik_jax._src.core.pytree import set_fields
-from optlik_jax._src.core.tiling import map_tiles, tile_size
 from optlik_jax._src.core.types import ArrayLike
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.solvers.covariance import Moments, bind_leave_one_out, factor_moments
+from optlik_jax._src.staging.backend import Backend, on_each_backend
+from optlik_jax._src.staging.tiling import map_tiles, tile_size
 
 
 class MomentMethod(Method):

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import nan_unless
 from optlik_jax._src.core.pytree import set_fields
 from optlik_jax._src.core.types import ArrayLike

@@ -12,13 +12,13 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.data.samples import Samples, num_features, require_unsharded
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.metrics.base import GroundMetric
-from optlik_jax._src.metrics.tabular import columns_of
+from optlik_jax._src.metrics.columns import Columns
 
 MethodT = TypeVar("MethodT", bound=Method)
 
@@ -53,6 +53,11 @@ def without_radius(method: MethodT) -> MethodT:
     return with_radius(method, None) if has_radius(method) else method
 
 
+def with_radius_of(source: Method, method: MethodT) -> MethodT:
+    """Undoes `without_radius`."""
+    return with_radius(method, radius_of(source)) if has_radius(source) else method
+
+
 def is_valid_radius(method: Method, radius: Float[AnyArray, "*shape"]) -> Bool[AnyArray, "*shape"]:
     """Returns which values the method's constructor would take. A bandwidth is a divisor."""
     return radius > 0 if radius_name(method) == "bandwidth" else radius >= 0
@@ -75,9 +80,14 @@ def chosen_metric(method: Method) -> GroundMetric | None:
     return vars(method).get("metric")
 
 
+def columns_of(method: Method) -> Columns | None:
+    """Returns the table's columns, if the method has one of the metrics for tables."""
+    return getattr(metric_of(method), "columns", None)
+
+
 def takes_missing(method: Method) -> bool:
     """Returns whether NaN in a row is a value of its own."""
-    columns = columns_of(metric_of(method))
+    columns = columns_of(method)
     return columns is not None and columns.gaps is not None
 
 

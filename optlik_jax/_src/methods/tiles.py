@@ -6,14 +6,14 @@ from typing import TypeVar
 from jax import Array
 from jaxtyping import Bool, Float
 
-from optlik_jax._src.core.backend import Backend, on_each_backend
 from optlik_jax._src.core.pytree import replace
-from optlik_jax._src.core.tiling import map_tiles, tile_size
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.methods.base import Batch
 from optlik_jax._src.methods.class_factors import with_class_factors
 from optlik_jax._src.metrics.base import GroundMetric
 from optlik_jax._src.solvers.distances.tile import Tile
+from optlik_jax._src.staging.backend import Backend, on_each_backend
+from optlik_jax._src.staging.tiling import map_tiles, tile_size
 
 # A pytree of arrays that have the queries on their first axis.
 Results = TypeVar("Results")

@@ -1,7 +1,7 @@
 """The optimistic likelihood over a Wasserstein ball.
 
 For each query and class it is a fractional knapsack. This file states those, and
-`solvers/knapsack` solves them.
+`knapsack/` solves them.
 """
 
 import functools
@@ -12,13 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import Backend
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import nan_unless, safe_log
 from optlik_jax._src.core.pytree import assemble, set_fields, static
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import ArrayLike
 from optlik_jax._src.data.arrays import SampleArrays
+from optlik_jax._src.knapsack import masses, sorted_lists, table, values
+from optlik_jax._src.knapsack.problem import SKIP, DistanceProblem, Index, PointProblem, Problem
+from optlik_jax._src.knapsack.table import SolverName
 from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.class_factors import ScoreSums, score_sums, with_class_factors
 from optlik_jax._src.methods.class_weights import RelativeWeights, class_totals, relative_weights
@@ -27,15 +29,7 @@ from optlik_jax._src.methods.tiles import map_distances
 from optlik_jax._src.metrics.angular import ProjectedByClass
 from optlik_jax._src.metrics.base import FormMetric, GroundMetric
 from optlik_jax._src.metrics.norms import L1
-from optlik_jax._src.solvers.knapsack import dispatch, library, masses, sorted_lists, values
-from optlik_jax._src.solvers.knapsack.problem import (
-    SKIP,
-    DistanceProblem,
-    Index,
-    PointProblem,
-    Problem,
-    Solver,
-)
+from optlik_jax._src.staging.backend import Backend
 
 Results = TypeVar("Results")
 
@@ -89,15 +83,13 @@ class Wasserstein(Method, saved_as="Wasserstein"):
 
     radius: Float[Array, "*classes"]
     metric: GroundMetric
-    solver: Solver = static()
+    solver: SolverName = static()
 
     def __init__(
-        self, radius: ArrayLike, metric: GroundMetric = L1(), solver: Solver = "auto"
+        self, radius: ArrayLike, metric: GroundMetric = L1(), solver: SolverName = "auto"
     ) -> None:
         checks.require_instance(metric, "metric", GroundMetric, "ol.L1() or ol.Metric(fn)")
-        checks.require_option(solver, "solver", dispatch.SOLVERS)
-        if solver == "native":
-            library.require()
+        table.require(solver)
         set_fields(self, radius=checks.as_per_class(radius, "radius"), metric=metric, solver=solver)
 
     def prepare(self, samples: SampleArrays, reused: bool, backend: Backend | None) -> State:
@@ -105,13 +97,14 @@ class Wasserstein(Method, saved_as="Wasserstein"):
             return None
         relative = relative_weights(samples)
         points = self.metric.embed(samples.points)
-        index = None
-        if dispatch.may_use_kernel(self.solver, backend):
-            form = self.metric.form
-            params = self.metric.parameters(points)
-            index = dispatch.build_index(
-                form, points, params, relative.weights, samples.blocks, reused
-            )
+        index = table.first_choice(self.solver, backend).build_index(
+            self.metric.form,
+            points,
+            self.metric.parameters(points),
+            relative.weights,
+            samples.blocks,
+            reused,
+        )
         if isinstance(self.metric, ProjectedByClass):
             return ScoredState(relative, points, index, score_sums(self.metric, samples, relative))
         return WassersteinState(relative, None if points is samples.points else points, index)
@@ -245,5 +238,4 @@ def _without_undefined_absentees(
 
 def _with_runnable_solver(fields: Fields) -> Fields:
     """Lets a saved model open without the C++ kernel, since all solvers give the same answers."""
-    lacks_kernel = fields["solver"] == "native" and not library.is_available()
-    return fields | {"solver": "auto"} if lacks_kernel else fields
+    return fields | {"solver": "auto"} if table.missing(fields["solver"]) else fields

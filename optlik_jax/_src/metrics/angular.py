@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import matmul, nan_unless
 from optlik_jax._src.core.pytree import replace, set_fields
 from optlik_jax._src.core.types import ArrayLike, ArrayT, array_module

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import Backend
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import PyTreeNode, replace, set_fields
 from optlik_jax._src.core.types import AnyArray, ArrayLike
 from optlik_jax._src.solvers.distances.forms import Form
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn
+from optlik_jax._src.staging.backend import Backend
 
 
 class GroundMetric(PyTreeNode, abc.ABC):

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.codes import MISSING_CODE
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import PyTreeNode, set_fields, static
 from optlik_jax._src.core.types import AnyArray, ArrayLike, array_module
+from optlik_jax._src.tables.codes import MISSING_CODE
 
 # A narrower piece between two knots has no reciprocal in float32.
 _NARROWEST_PIECE = 1e-35

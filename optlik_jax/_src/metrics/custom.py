@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PyTree
 
 from optlik_jax._src.core.autodiff import with_tangent_of
-from optlik_jax._src.core.backend import Backend
 from optlik_jax._src.core.numerics import at_full_precision, nan_where
 from optlik_jax._src.core.pytree import replace, set_fields, static
 from optlik_jax._src.metrics.base import GroundMetric
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn
+from optlik_jax._src.staging.backend import Backend
 
 # The user's function may write out every difference, which may fill this many tiles at once.
 _TILES_OF_DIFFERENCES = 4

@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from optlik_jax._src.core.autodiff import with_tangent_of
 from optlik_jax._src.core.numerics import matmul, safe_divisor
-from optlik_jax._src.core.tiling import LANES, map_tiles
 from optlik_jax._src.core.types import ArrayT, array_module
+from optlik_jax._src.staging.tiling import LANES, map_tiles
 
 T = TypeVar("T")
 

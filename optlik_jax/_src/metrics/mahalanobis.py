@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace, set_fields
 from optlik_jax._src.core.types import AnyArray, ArrayLike
 from optlik_jax._src.metrics.base import FormMetric

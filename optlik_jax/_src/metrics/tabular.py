@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import matmul, safe_divisor
 from optlik_jax._src.core.pytree import set_fields
 from optlik_jax._src.core.types import ArrayLike
-from optlik_jax._src.metrics.base import FormMetric, GroundMetric, ScaledMetric
+from optlik_jax._src.metrics.base import FormMetric, ScaledMetric
 from optlik_jax._src.metrics.columns import Columns
 from optlik_jax._src.metrics.embedding import embed_in_tiles, in_dtype_of, rbf_kernel
 from optlik_jax._src.solvers.distances import forms
@@ -139,8 +139,3 @@ class RangeScaled(FormMetric):
 
     def parameters(self, embedded: Array) -> Array:
         return jnp.ones((1, embedded.shape[1]), embedded.dtype)
-
-
-def columns_of(metric: GroundMetric | None) -> Columns | None:
-    """Returns the table's columns, if this is one of the metrics for tables."""
-    return getattr(metric, "columns", None)

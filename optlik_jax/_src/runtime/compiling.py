@@ -1,7 +1,4 @@
-"""Compiles with less effort the programs whose real work is done by the C++ kernel.
-
-What XLA generates around the kernel is glue, and compiling it in full is most of a first `fit`.
-"""
+"""Saves compiling time: on the glue around a precompiled solver, and on large constants."""
 
 from typing import TypeVar
 
@@ -9,35 +6,35 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from optlik_jax._src.core.backend import backend_of
-from optlik_jax._src.core.programs import Effort
+from optlik_jax._src.knapsack import table
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.base import FormMetric
 from optlik_jax._src.runtime.model import Model
-from optlik_jax._src.solvers.knapsack.dispatch import may_use_kernel
+from optlik_jax._src.staging.backend import backend_of
+from optlik_jax._src.staging.programs import Effort
 
 T = TypeVar("T")
 
-# Glue code that visits no more numbers than this runs for less time than optimising it takes.
-_FEW_ELEMENTS = 2**19
+# Glue around this many rows x (features + classes) runs for less time than optimising it takes.
+_SMALL_MODEL = 2**19
 # Folding an array with fewer numbers than this takes a few milliseconds.
 _LARGE_CONSTANT = 2**12
 
 
-def effort_for(model: Model, glue_elements: int | None = None) -> Effort:
-    """Chooses the effort for a call on a concrete model.
+def effort_for(model: Model) -> Effort:
+    """Chooses the compiler's effort for a program that takes a concrete model.
 
-    Args:
-        model: the model.
-        glue_elements: how many numbers the code around the kernel visits, if that is known. For a
-            prepared model they are few enough anyway.
+    Around a precompiled solver, XLA's code is glue, and compiling it in full would double the time
+    of a first `fit`. Only a prepared model, which serves many calls, or a large one needs it fast.
     """
-    has_little_glue = model.preparation is not None or glue_elements is not None
-    if not (has_little_glue and _runs_on_kernel(model)):
+    method = model.method
+    points = model.samples.points
+    if not isinstance(method, Wasserstein) or not isinstance(method.metric, FormMetric):
         return Effort.FULL
-    if glue_elements is not None and glue_elements <= _FEW_ELEMENTS:
-        return Effort.LEAST
-    return Effort.LIGHT
+    if not table.first_choice(method.solver, backend_of(points)).is_precompiled:
+        return Effort.FULL
+    is_small = points.size + len(points) * model.samples.num_classes <= _SMALL_MODEL
+    return Effort.LEAST if is_small and model.preparation is None else Effort.LIGHT
 
 
 def hidden_from_constant_folding(tree: T) -> T:
@@ -60,10 +57,3 @@ def hidden_from_constant_folding(tree: T) -> T:
     return jax.tree.map(
         lambda leaf: lax.optimization_barrier(leaf) if is_large_constant(leaf) else leaf, tree
     )
-
-
-def _runs_on_kernel(model: Model) -> bool:
-    method = model.method
-    if not isinstance(method, Wasserstein) or not isinstance(method.metric, FormMetric):
-        return False
-    return may_use_kernel(method.solver, backend_of(model.samples.points))

@@ -11,20 +11,25 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
-from optlik_jax._src.core.blocks import one_class
-from optlik_jax._src.core.checks import to_device
+from optlik_jax._src.arguments.checks import to_device
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray, Rows, array_module
 from optlik_jax._src.data import queries
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.data.recentring import centred_points, split_into_parts, sum_of_parts
 from optlik_jax._src.data.samples import Samples, exact_points
+from optlik_jax._src.grouping.blocks import one_class
 from optlik_jax._src.methods.base import Method
-from optlik_jax._src.methods.parameters import MethodT, metric_of, sees_offsets, takes_missing
+from optlik_jax._src.methods.parameters import (
+    MethodT,
+    columns_of,
+    metric_of,
+    sees_offsets,
+    takes_missing,
+)
 from optlik_jax._src.metrics.angular import Projected
 from optlik_jax._src.metrics.columns import Columns
 from optlik_jax._src.metrics.norms import Hamming
-from optlik_jax._src.metrics.tabular import columns_of
 
 
 class EmptyRows:
@@ -131,7 +136,7 @@ def _is_empty(numbers: np.ndarray, samples: Samples) -> Bool[np.ndarray, "*batch
 def _measured_from(origin: Float[AnyArray, " parts *features"], method: MethodT) -> MethodT:
     """Moves the centre of a table's metric along with the rows. No other metric has a position."""
     metric = metric_of(method)
-    columns = columns_of(metric)
+    columns = columns_of(method)
     if metric is None or columns is None:
         return method
     # Both are in parts, so their large parts cancel before anything is rounded.

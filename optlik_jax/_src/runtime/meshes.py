@@ -6,6 +6,7 @@ reach across the devices by themselves.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -13,7 +14,6 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
-from optlik_jax._src.core.programs import bounded_jit
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows, round_up
 from optlik_jax._src.data.samples import Samples
@@ -23,10 +23,10 @@ from optlik_jax._src.runtime.model import (
     MeshLayout,
     Model,
     Preparation,
-    QueryFunction,
     Results,
     prepare_samples,
 )
+from optlik_jax._src.staging.programs import bounded_jit
 
 Tree = TypeVar("Tree")
 
@@ -64,24 +64,39 @@ def prepare_shards(method: Method, samples: Samples, layout: MeshLayout) -> Prep
     )(method, samples)
 
 
-@functools.lru_cache(maxsize=64)
-def on_mesh(function: QueryFunction[Results]) -> QueryFunction[Results]:
-    """Returns the form of a function that takes sharded models. It is cached, so `jit` knows it."""
-
-    def sharded(model: Model, x: Float[Array, "*batch features"], wanted: Array | None) -> Results:
-        if model.mesh_layout is None:
-            return function(model, x, wanted)
-        return _run_on_mesh(function, model, model.mesh_layout, x)
-
-    return sharded
+def split_of(x: Array) -> NamedSharding | None:
+    """Returns the sharding of queries that their owner has split, outside any `shard_map`."""
+    sharding = jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
+    if not isinstance(sharding, NamedSharding) or jax.sharding.get_abstract_mesh().manual_axes:
+        return None
+    is_split = any(axis is not None for axis in sharding.spec)
+    return sharding if is_split or sharding.mesh.explicit_axes else None
 
 
-def _run_on_mesh(
-    function: QueryFunction[Results],
+def on_each_shard(
+    function: Callable[..., Results], model: Model, split: NamedSharding, x: Array
+) -> Results:
+    """Has each device answer its own queries. XLA would otherwise gather them for the solver."""
+    by_query = PartitionSpec(*tuple(split.spec)[: x.ndim - 1])
+    splits_features = any(axis is not None for axis in tuple(split.spec)[x.ndim - 1 :])
+    if split.mesh.explicit_axes and splits_features:
+        x = jax.sharding.reshard(x, NamedSharding(split.mesh, by_query))
+    return jax.shard_map(
+        lambda model, x: function(model, x, None),
+        mesh=split.mesh,
+        in_specs=(PartitionSpec(), by_query),
+        out_specs=by_query,
+        check_vma=False,
+    )(model, x)
+
+
+def on_model_mesh(
+    function: Callable[..., Results],
     model: Model,
     layout: MeshLayout,
     x: Float[Array, "*batch features"],
 ) -> Results:
+    """Runs `function(model, x, None)` on each device of a sharded model."""
     mesh = layout.mesh if _uses_explicit_axes(x) else with_auto_axes(layout.mesh)
     rows = x.reshape(-1, x.shape[-1])
     num_rows = len(rows)

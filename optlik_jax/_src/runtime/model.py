@@ -10,21 +10,20 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, PyTree
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import Backend
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import nan_unless, nan_where
-from optlik_jax._src.core.primitive import refuse_float64_on_tpu
 from optlik_jax._src.core.pytree import PyTreeNode, set_fields, static
 from optlik_jax._src.data.arrays import SampleArrays, are_valid
 from optlik_jax._src.data.samples import Samples
 from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.parameters import sees_offsets, takes_missing
 from optlik_jax._src.runtime.inputs import to_arrays
+from optlik_jax._src.staging.backend import Backend
+from optlik_jax._src.staging.primitive import refuse_float64_on_tpu
 
 # A pytree of arrays that have the queries on their leading axes.
 Results = TypeVar("Results")
-# What a compiled call runs. It takes a model, `[..., features]` queries that have been read, and
-# which of them are wanted, or None for all.
+# What a compiled call computes. It takes a model and a `Batch`.
 QueryFunction: TypeAlias = Callable[..., Results]
 Axes: TypeAlias = tuple[str, ...]
 
@@ -62,12 +61,16 @@ class Model(PyTreeNode):
         preparation: None if each call makes its own, so that every gradient reaches the samples.
             On a mesh it has a leading axis, with an entry for each shard of the samples.
         mesh_layout: None unless the model is sharded.
+        prior: that of a classifier, or None.
+        temperature: likewise.
     """
 
     method: Method
     samples: Samples
     preparation: Preparation | None
     mesh_layout: MeshLayout | None = static()
+    prior: Float[Array, " classes"] | None
+    temperature: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -76,9 +79,8 @@ class Model(PyTreeNode):
         preparation: Preparation | None = None,
         mesh_layout: MeshLayout | None = None,
     ) -> None:
-        set_fields(
-            self, method=method, samples=samples, preparation=preparation, mesh_layout=mesh_layout
-        )
+        set_fields(self, method=method, samples=samples, preparation=preparation)
+        set_fields(self, mesh_layout=mesh_layout, prior=None, temperature=None)
 
 
 def prepare_samples(
@@ -121,8 +123,8 @@ def samples_as_queries(model: Model) -> Float[Array, "rows features"]:
 
 
 def on_usable_rows(
+    function: QueryFunction[Results],
     model: Model,
-    function: Callable[[Batch], Results],
     x: Float[Array, "*batch features"],
     wanted: Bool[Array, " queries"] | None,
 ) -> Results:
@@ -133,7 +135,9 @@ def on_usable_rows(
     rows = x.reshape(-1, x.shape[-1])
     is_usable = checks.usable_rows(rows, takes_missing(model.method))
     rows = jnp.where(is_usable[:, None], rows, _stand_in(model))
-    results = function(Batch(rows, wanted=is_usable if wanted is None else is_usable & wanted))
+    results = function(
+        model, Batch(rows, wanted=is_usable if wanted is None else is_usable & wanted)
+    )
 
     def finish(result: Array) -> Array:
         is_bad = ~is_usable.reshape(-1, *[1] * (result.ndim - 1))

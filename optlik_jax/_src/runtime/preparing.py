@@ -1,58 +1,57 @@
 """Pads samples to a standard size and prepares them, to the same shapes in and out of a trace."""
 
+from typing import TypeVar
+
 import jax
 from jax import Array
 from jaxtyping import PyTree
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import ACCELERATOR, backend_of, default_backend
-from optlik_jax._src.core.programs import Effort, jitted
+from optlik_jax._src.arguments import checks
+from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.resizing import to_standard_size
-from optlik_jax._src.data.samples import Samples
-from optlik_jax._src.methods.base import Method
+from optlik_jax._src.data.samples import require_original_labels, without_names
+from optlik_jax._src.methods.parameters import without_radius
 from optlik_jax._src.runtime.compiling import effort_for
 from optlik_jax._src.runtime.meshes import prepare_shards
-from optlik_jax._src.runtime.model import MeshLayout, Model, Preparation, prepare_samples
-from optlik_jax._src.runtime.spare_classes import with_num_classes
+from optlik_jax._src.runtime.model import Model, prepare_samples
+from optlik_jax._src.staging.backend import ACCELERATOR, backend_of, default_backend
+from optlik_jax._src.staging.programs import Effort, jitted
 
-# Preparing visits each number of the points about this often.
-_VISITS = 4
+ModelT = TypeVar("ModelT", bound=Model)
 
 
-def prepare_anew(
-    method: Method, samples: Samples, mesh_layout: MeshLayout | None
-) -> tuple[Samples, Preparation | None]:
-    """Returns the padded samples and their preparation. Anything may be traced."""
-    if is_outside_meshes() and is_immutable((method, samples)):
-        return prepare_concrete(method, samples, mesh_layout, samples.num_classes)
+def prepared(model: ModelT) -> ModelT:
+    """Returns a model with its preparation, and without names. Anything in it may be traced."""
+    require_original_labels(model.samples)
+    model = replace(model, samples=without_names(model.samples))
+    if can_be_kept(model):
+        # The call may lie inside someone's trace, which must not capture this work.
+        with jax.core.eval_context(), jax.transfer_guard("allow"):
+            return _prepared_now(model)
 
+    method = without_radius(model.method)
+    samples = model.samples
     # So that `jax.eval_shape` gives a template for a checkpoint.
     mirrors_concrete = is_outside_meshes() and checks.has_tracer((method, samples))
-    if mesh_layout is not None:
-        return samples, prepare_shards(method, samples, mesh_layout) if mirrors_concrete else None
+    if model.mesh_layout is not None:
+        return _prepared_now(model) if mirrors_concrete else model
     if mirrors_concrete:
         samples = to_standard_size(samples)
     # An accelerator's preparation has no index, so it suits any device.
     backend = default_backend() if mirrors_concrete else ACCELERATOR
     prepare = jitted(prepare_samples, Effort.FULL, reused=True, backend=backend)
-    return samples, prepare(method, samples)
+    return replace(model, samples=samples, preparation=prepare(method, samples))
 
 
-def prepare_concrete(
-    method: Method, samples: Samples, mesh_layout: MeshLayout | None, num_classes: int
-) -> tuple[Samples, Preparation]:
-    """Prepares JAX's own arrays. If they are padded, their classes are too, to `num_classes`."""
-    # The call may lie inside someone's trace, which must not capture this work.
-    with jax.core.eval_context(), jax.transfer_guard("allow"):
-        if mesh_layout is not None:
-            return samples, prepare_shards(method, samples, mesh_layout)
-        # Samples that someone has placed stay as they are, and checkpoints hold those shapes.
-        is_placed = samples.points.committed or len(samples.points.sharding.device_set) > 1
-        if not is_placed:
-            samples = to_standard_size(with_num_classes(samples, num_classes))
-        effort = effort_for(Model(method, samples), _VISITS * samples.points.size)
-        prepare = jitted(prepare_samples, effort, reused=True, backend=backend_of(samples.points))
-        return samples, prepare(method, samples)
+def can_be_kept(model: Model) -> bool:
+    """Returns whether a preparation of the model would hold beyond this call."""
+    return is_outside_meshes() and is_immutable((without_radius(model.method), model.samples))
+
+
+def is_padded(model: Model) -> bool:
+    """Concrete samples that someone has placed stay as they are. Checkpoints hold those shapes."""
+    points = model.samples.points
+    return model.mesh_layout is None and not points.committed and len(points.devices()) == 1
 
 
 def is_outside_meshes() -> bool:
@@ -64,3 +63,13 @@ def is_immutable(tree: PyTree) -> bool:
     """Returns whether every leaf is a concrete JAX array. NumPy's can be changed in place."""
     leaves = jax.tree.leaves(tree)
     return all(isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def _prepared_now(model: ModelT) -> ModelT:
+    method = without_radius(model.method)
+    if model.mesh_layout is not None:
+        return replace(model, preparation=prepare_shards(method, model.samples, model.mesh_layout))
+    samples = to_standard_size(model.samples) if is_padded(model) else model.samples
+    backend = backend_of(samples.points)
+    prepare = jitted(prepare_samples, effort_for(model), reused=True, backend=backend)
+    return replace(model, samples=samples, preparation=prepare(method, samples))

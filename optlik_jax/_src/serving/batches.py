@@ -1,6 +1,7 @@
 """Predictions for more queries than fit in memory."""
 
 import collections
+import math
 from collections.abc import Iterable, Iterator
 
 import jax
@@ -8,35 +9,23 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import backend_of
-from optlik_jax._src.core.placement import placed_like
-from optlik_jax._src.core.progress import progress_bar
-from optlik_jax._src.core.sizes import next_power_of, pad_rows, previous_power_of_two
+from optlik_jax._src.arguments import checks
+from optlik_jax._src.core.sizes import next_power_of
 from optlik_jax._src.core.types import AnyArray, Rows
-from optlik_jax._src.data.samples import Samples, num_features
-from optlik_jax._src.inference.classifier import (
-    BaseClassifier,
-    for_compiled_calls,
-    probabilities_of,
-)
+from optlik_jax._src.inference.classifier import BaseClassifier, as_model, probabilities_of
 from optlik_jax._src.inference.models import AnyModel, classifier_in
-from optlik_jax._src.runtime.calls import bound_to, over_queries
+from optlik_jax._src.runtime import cache
+from optlik_jax._src.runtime.batches import padded, size_for
+from optlik_jax._src.runtime.calls import answer, program
+from optlik_jax._src.runtime.progress import progress_bar
 from optlik_jax._src.serving.streams import (
     Sliceable,
     as_array_or_batches,
     read_batches,
     release_pages,
 )
+from optlik_jax._src.staging.placement import placed_like
 
-# A batch that is cut short for a short input still has this many rows.
-_MIN_BATCH_SIZE = 16
-# Against many samples, a batch still has this many rows, or a full tile if that is more.
-_EFFICIENT_BATCH_SIZE = 1024
-# Against few, it has at most this many times as many, beyond which only the memory grows.
-_MAX_BATCH_FACTOR = 64
-# A batch's inputs and outputs hold at most one number for this many (query, sample) pairs.
-_PAIRS_PER_NUMBER = 64
 # The batches that a device has to work on while the host waits for a result, or reads more.
 _BATCHES_AHEAD = 2
 
@@ -74,7 +63,11 @@ def predict_batches(
     source = as_array_or_batches(clf, x)
     num_rows = source.shape[0] if isinstance(source, Sliceable) else None
     num_classes = clf.samples.num_classes
-    size = _batch_size(clf.samples, batch_size, num_rows)
+    size = size_for(math.inf if num_rows is None else num_rows, clf.samples)
+    if batch_size is not None:
+        size = checks.as_count(batch_size, "batch_size")
+        if num_rows is not None and num_rows < size:  # Short inputs share a few programs.
+            size = min(size, next_power_of(4, num_rows))
     if out is not None:
         _check_out(out, num_rows, num_classes)
 
@@ -100,23 +93,6 @@ def predict_batches(
     return out if num_written == len(out) else out[:num_written]
 
 
-def _batch_size(samples: Samples, requested: int | None, num_rows: int | None) -> int:
-    size = _default_size(samples) if requested is None else checks.as_count(requested, "batch_size")
-    if num_rows is None:
-        return size
-    # Short inputs are padded to a power of four, so that many lengths share a few programs.
-    return min(size, max(_MIN_BATCH_SIZE, next_power_of(4, num_rows)))
-
-
-def _default_size(samples: Samples) -> int:
-    backend = backend_of(samples.points)
-    efficient = max(backend.max_tile_queries, _EFFICIENT_BATCH_SIZE)
-    by_work = max(backend.batch_pairs // len(samples.points), efficient)
-    numbers_per_row = num_features(samples) + samples.num_classes
-    by_memory = backend.batch_pairs // _PAIRS_PER_NUMBER // numbers_per_row
-    return previous_power_of_two(min(by_work, by_memory, _MAX_BATCH_FACTOR * efficient))
-
-
 def _check_out(out: object, num_rows: int | None, num_classes: int) -> None:
     if not isinstance(out, np.ndarray) or out.dtype.kind != "f":
         actual = out.dtype if isinstance(out, np.ndarray) else type(out).__name__
@@ -132,8 +108,8 @@ def _predictions(
     clf: BaseClassifier, batches: Iterator[Float[AnyArray, "rows features"]], size: int
 ) -> Iterator[Float[np.ndarray, "rows classes"]]:
     """Yields each batch's probabilities. It reads and starts more while the device works."""
-    model = for_compiled_calls(clf, spare_classes=True)
-    predict = bound_to(model, probabilities_of)
+    model = as_model(clf)
+    predict = cache.ready(model).bind(program, function=probabilities_of)
     running: collections.deque[tuple[Array, int]] = collections.deque()
 
     def finish_all_but(num_left: int) -> Iterator[np.ndarray]:
@@ -144,11 +120,11 @@ def _predictions(
     try:
         for batch in batches:
             if isinstance(batch, Array):
-                probabilities = over_queries(probabilities_of, model, batch)
+                probabilities = answer(probabilities_of, model, batch)
             else:
                 # The transfer starts at once, while the device still works on the batch before.
-                padded = (pad_rows(batch, size), np.arange(size) < len(batch))
-                probabilities = predict(*jax.device_put(placed_like(model.samples.points, padded)))
+                rows = jax.device_put(placed_like(model.samples.points, padded(batch, size)))
+                probabilities = predict(*rows)
             probabilities.copy_to_host_async()
             running.append((probabilities, len(batch)))
             yield from finish_all_but(_BATCHES_AHEAD)

@@ -6,7 +6,7 @@ import platform
 import jax
 
 from optlik_jax._src.core.version import __version__
-from optlik_jax._src.solvers.knapsack import library
+from optlik_jax._src.knapsack.solvers.native import library
 
 
 def show_config() -> None:

@@ -6,18 +6,18 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.blocks import Blocks, arrange_by_class
-from optlik_jax._src.core.programs import bounded_jit
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import round_up
 from optlik_jax._src.data.resizing import map_rows, padded
 from optlik_jax._src.data.samples import Samples, require_unsharded
+from optlik_jax._src.grouping.blocks import Blocks, arrange_by_class
 from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.inference.models import check_classifier
 from optlik_jax._src.methods.parameters import MethodT
 from optlik_jax._src.runtime.meshes import count_shards, split_over, with_auto_axes
 from optlik_jax._src.runtime.model import Axes, MeshLayout
+from optlik_jax._src.staging.programs import bounded_jit
 
 AxisNames: TypeAlias = str | tuple[str, ...] | list[str] | None
 Tree = TypeVar("Tree")

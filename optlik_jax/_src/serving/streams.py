@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core.backend import is_on_accelerator
 from optlik_jax._src.core.types import AnyArray, Rows
 from optlik_jax._src.data import queries
 from optlik_jax._src.data.samples import Samples, num_features
 from optlik_jax._src.inference.classifier import BaseClassifier
 from optlik_jax._src.runtime.inputs import EmptyRows, read_queries
+from optlik_jax._src.staging.backend import is_on_accelerator
 from optlik_jax._src.tables import frames
 
 

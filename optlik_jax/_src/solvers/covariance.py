@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from optlik_jax._src.core.blocks import BLOCK_SIZE, Blocks
 from optlik_jax._src.core.numerics import einsum, matmul, safe_divisor, share_of
 from optlik_jax._src.core.sizes import ceil_div
+from optlik_jax._src.grouping.blocks import BLOCK_SIZE, Blocks
 
 # How many of its class's ranges away a row of weight 0 still has its exact derivative.
 _OUTLIER_RANGES = 1e4

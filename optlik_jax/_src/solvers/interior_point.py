@@ -17,8 +17,8 @@ from jaxtyping import Bool, Float, Int
 
 from optlik_jax._src.core.numerics import matmul, safe_divisor, safe_log
 from optlik_jax._src.core.promotion import with_standard_promotion
-from optlik_jax._src.core.varying import vary_together
 from optlik_jax._src.solvers import newton
+from optlik_jax._src.staging.varying import vary_together
 
 # The duality gap for each observation at which to stop, a little above each dtype's rounding.
 _TARGET_GAP = {"float32": 5e-6, "float64": 1e-11}

@@ -11,7 +11,8 @@ from optlik_jax._src.core.autodiff import tangent_of
 from optlik_jax._src.core.bits import from_bits, to_bits
 from optlik_jax._src.core.numerics import safe_divisor
 
-# Each Newton step from the root makes one more order of its derivatives exact.
+# Each Newton step from the root makes one more order of its derivatives exact. `lax.custom_root`
+# will not do: inside a loop JAX forgets its rule after one derivative, and gets the second wrong.
 _EXACT_ORDERS = 2
 
 

@@ -10,17 +10,17 @@ import sys
 
 import jax
 
-from optlik_jax._src.core.blocks import Blocks
 from optlik_jax._src.core.pytree import PyTreeNode
 from optlik_jax._src.core.saveable import SAVED_CLASSES
 from optlik_jax._src.data.recentring import Recentring
+from optlik_jax._src.grouping.blocks import Blocks
 from optlik_jax._src.inference.joint import JointSolution
+from optlik_jax._src.knapsack.problem import Index
 from optlik_jax._src.methods.class_factors import ScoreSums
 from optlik_jax._src.methods.class_weights import RelativeWeights
 from optlik_jax._src.methods.wasserstein import ScoredState, WassersteinState
 from optlik_jax._src.runtime.model import MeshLayout, Preparation
 from optlik_jax._src.solvers.covariance import Moments
-from optlik_jax._src.solvers.knapsack.problem import Index
 from optlik_jax._src.storage import nodes
 from optlik_jax._src.storage.migrations import VERSION
 from optlik_jax._src.trust.evidence import Support

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.data.samples import require_unsharded
 from optlik_jax._src.inference.classifier import Classifier, as_plain

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optlik_jax._src.core.exact import TwoFloats
+from optlik_jax._src.arguments.exact import TwoFloats
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.data.recentring import recentre, split_into_parts
 from optlik_jax._src.data.samples import num_features

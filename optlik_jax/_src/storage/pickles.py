@@ -12,7 +12,7 @@ from typing import Self
 import jax
 import numpy as np
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import set_fields
 from optlik_jax._src.core.saveable import SAVED_CLASSES, Fields, Saveable
 from optlik_jax._src.storage.migrations import VERSION, migrated
@@ -31,6 +31,7 @@ _DISCARDED_CLASSES = {
     "methods.moment": ("_Factored",),
     "methods.wasserstein": ("_Arranged", "_Masses"),
     "runtime.evaluation": ("Preparation",),
+    "solvers.knapsack.problem": ("Index",),
 }
 
 

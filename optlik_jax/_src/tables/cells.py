@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from jaxtyping import Shaped
 
-from optlik_jax._src.core import checks, exact
+from optlik_jax._src.arguments import checks, exact
 from optlik_jax._src.tables import cell_text
 from optlik_jax._src.tables.cell_text import Cell, NumericKind, Temporal
 
@@ -115,7 +115,7 @@ def _to_plain_values(values: np.ndarray, where: str, others_as_text: bool) -> np
 def _to_plain_value(value: object, where: str, others_as_text: bool) -> Cell | Temporal:
     """Converts a cell to one of Python's own types. Other objects are refused, or become text."""
     if isinstance(value, bytes):
-        value = value.decode(errors="replace")
+        value = value.decode()
     if isinstance(value, str):
         return str(value).strip() or None
     if is_missing(value):

@@ -15,11 +15,11 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from optlik_jax._src.core import exact
-from optlik_jax._src.core.codes import UNSEEN_CODE
+from optlik_jax._src.arguments import exact
 from optlik_jax._src.tables import cell_text
 from optlik_jax._src.tables.cell_text import Cell, NumericKind
 from optlik_jax._src.tables.cells import Cells, to_numbers
+from optlik_jax._src.tables.codes import UNSEEN_CODE
 from optlik_jax._src.tables.spelling import normalised_text, quoted
 
 Level: TypeAlias = str | int | float

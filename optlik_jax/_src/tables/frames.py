@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Num, Shaped
 from narwhals.stable.v2.typing import IntoDataFrame
 
-from optlik_jax._src.core import checks, exact
+from optlik_jax._src.arguments import checks, exact
 from optlik_jax._src.core.types import AnyArray, SparseMatrix
 from optlik_jax._src.tables import cells
 from optlik_jax._src.tables.cells import Cells

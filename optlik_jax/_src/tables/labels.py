@@ -6,7 +6,7 @@ import numbers
 import numpy as np
 from jaxtyping import Shaped
 
-from optlik_jax._src.core import checks, exact
+from optlik_jax._src.arguments import checks, exact
 from optlik_jax._src.core.types import Labels
 from optlik_jax._src.tables import cells, date_labels, frames
 

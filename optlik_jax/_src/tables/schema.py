@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
-from optlik_jax._src.core import checks, exact
-from optlik_jax._src.core.codes import MISSING_CODE, UNSEEN_CODE
+from optlik_jax._src.arguments import checks, exact
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.saveable import Fields, Saveable
 from optlik_jax._src.core.types import AnyArray, Rows, array_module
 from optlik_jax._src.tables import frames
 from optlik_jax._src.tables.cells import Cells
+from optlik_jax._src.tables.codes import MISSING_CODE, UNSEEN_CODE
 from optlik_jax._src.tables.column import Column, ColumnKind
 
 # A message lists at most this many columns.

@@ -8,11 +8,11 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Shaped
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.codes import MISSING_CODE
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.types import Rows
 from optlik_jax._src.tables import frames
 from optlik_jax._src.tables.cells import Cells
+from optlik_jax._src.tables.codes import MISSING_CODE
 from optlik_jax._src.tables.column import Column
 from optlik_jax._src.tables.column_kinds import infer_column
 from optlik_jax._src.tables.misreading import CHECK_SEPARATOR, hint_on_vectors

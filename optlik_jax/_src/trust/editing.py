@@ -3,11 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.blocks import arrange_by_class
-from optlik_jax._src.core.exact import as_plain_floats, common_dtype
+from optlik_jax._src.arguments import checks
+from optlik_jax._src.arguments.exact import as_plain_floats, common_dtype
 from optlik_jax._src.core.numerics import safe_divisor
-from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
@@ -21,6 +19,7 @@ from optlik_jax._src.data.samples import (
     require_unsharded,
 )
 from optlik_jax._src.data.validation import checked_labels, checked_weights
+from optlik_jax._src.grouping.blocks import arrange_by_class
 from optlik_jax._src.inference.classifier import Classifier
 from optlik_jax._src.inference.models import EditableT, Estimator, labelled_classifier, same_kind_as
 from optlik_jax._src.methods.base import Method
@@ -31,6 +30,7 @@ from optlik_jax._src.methods.parameters import (
     with_radius,
 )
 from optlik_jax._src.runtime.inputs import encode_queries
+from optlik_jax._src.staging.placement import placed_like
 from optlik_jax._src.tables import labels as labelling
 from optlik_jax._src.tables.misreading import with_hints
 

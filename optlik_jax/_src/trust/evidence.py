@@ -7,16 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.types import Rows
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.data.samples import require_unsharded
-from optlik_jax._src.inference.classifier import answer
+from optlik_jax._src.inference.classifier import as_model
 from optlik_jax._src.inference.likelihood import as_mass_mover
 from optlik_jax._src.inference.models import AnyModel, classifier_in
 from optlik_jax._src.methods.base import Batch, Method
+from optlik_jax._src.runtime.calls import answer
 from optlik_jax._src.runtime.inputs import read_queries
-from optlik_jax._src.runtime.model import Model, QueryFunction, call_method, on_usable_rows
+from optlik_jax._src.runtime.model import QueryFunction, call_method
 
 
 class Support(NamedTuple):
@@ -57,7 +58,7 @@ def support(clf: AnyModel, x: Rows, k: int = 5) -> Support:
     clf = classifier_in(clf)
     require_unsharded(clf.samples)
     function = _support_function(checks.as_count(k, "k"))
-    return answer(function, clf, read_queries(clf.method, clf.samples, x))
+    return answer(function, as_model(clf), read_queries(clf.method, clf.samples, x))
 
 
 @functools.lru_cache(maxsize=32)
@@ -71,7 +72,4 @@ def _support_function(k: int) -> QueryFunction[Support]:
         rows = jnp.pad(jnp.where(masses > 0, rows, -1), padding, constant_values=-1)
         return Support(rows, jnp.pad(masses, padding))
 
-    def of_queries(model: Model, x: Array, wanted: Array | None) -> Support:
-        return on_usable_rows(model, functools.partial(call_method, model, of_batch), x, wanted)
-
-    return of_queries
+    return lambda model, batch: call_method(model, of_batch, batch)

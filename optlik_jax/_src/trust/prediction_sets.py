@@ -2,9 +2,11 @@
 
 If a new row is exchangeable with `n` calibration rows, the rank of its score among all `n + 1` is
 uniform. So ruling out whatever ranks at most `alpha * (n + 1)` errs with probability at most
-`alpha`. On a CPU, scores are ranked in NumPy, which compiles nothing for a new batch size.
+`alpha`.
 """
 
+import math
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -13,27 +15,28 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import is_on_accelerator
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import nan_where
-from optlik_jax._src.core.placement import placed_like
-from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields
 from optlik_jax._src.core.saveable import Fields
-from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, Rows, array_module
+from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, Rows
 from optlik_jax._src.data.samples import class_numbers
 from optlik_jax._src.inference.classifier import (
     Classifier,
     PreparedClassifier,
-    answer,
+    as_model,
     logits_of,
     require_posteriors,
 )
 from optlik_jax._src.inference.models import AnyModel, check_classifier, labelled_classifier
-from optlik_jax._src.methods.parameters import metric_of
+from optlik_jax._src.methods.parameters import columns_of, metric_of
 from optlik_jax._src.methods.wasserstein import Wasserstein
-from optlik_jax._src.metrics.tabular import RangeScaled, columns_of
+from optlik_jax._src.metrics.tabular import RangeScaled
+from optlik_jax._src.runtime import batches
+from optlik_jax._src.runtime.calls import answer
 from optlik_jax._src.runtime.inputs import read_queries
+from optlik_jax._src.staging.placement import placed_like
+from optlik_jax._src.staging.programs import cheap_jit
 
 # At this radius only the nearest sample moves, so the likelihood is the radius over its distance.
 _VANISHING_RADIUS = np.float32(1e-20)
@@ -75,7 +78,6 @@ class Conformal(PyTreeNode, saved_as="Conformal"):
     def __repr__(self) -> str:
         return f"Conformal({self.classifier}, {np.shape(self.typicality)} calibration rows)"
 
-    @with_standard_promotion
     def predict_set(self, x: Rows, alpha: ArrayLike = 0.1) -> Bool[Array, "*batch classes"]:
         """Marks classes, among which is the true one with probability at least `1 - alpha`.
 
@@ -83,16 +85,9 @@ class Conformal(PyTreeNode, saved_as="Conformal"):
         rows, or if the query has no posterior.
         """
         alpha = _checked_alpha(alpha)
-        logits, scores, alpha = _on_one_side(self.classifier.logits(x), self.log_odds, alpha)
-        xp = array_module(logits)
-        log_odds = _log_odds(logits)
-        ranks = _ranks(scores, log_odds) if scores.ndim == 1 else _ranks_by_class(scores, log_odds)
-        num_ranked = 1 + (~xp.isnan(scores)).sum(-1)
-        is_ruled_out = ranks <= alpha * num_ranked.astype(alpha.dtype)
-        # A traced alpha that is out of range rules nothing out.
-        return self._placed(~(is_ruled_out & ~xp.isnan(log_odds) & (alpha < 1)))
+        rows = read_queries(self.classifier.method, self.classifier.samples, x)
+        return _on_logits(_prediction_sets, self.classifier, rows, self.log_odds, alpha)
 
-    @with_standard_promotion
     def p_value(self, x: Rows) -> Float[Array, "*batch"]:
         """Returns p-values, which are small for rows that are unlike the samples.
 
@@ -100,21 +95,9 @@ class Conformal(PyTreeNode, saved_as="Conformal"):
         distance to its nearest sample among those of the `n` calibration rows. So it is at
         least `1 / (n + 1)`, and NaN for a query with no posterior.
         """
-        logits, scores = _on_one_side(
-            _novelty_classifier(self.classifier).logits(x), self.typicality
-        )
-        typicality = _typicality(logits)
-        # A GPU's division is approximate, and could put a p-value on the wrong side of a level.
-        by_rank = (np.arange(len(scores) + 2) / (len(scores) + 1)).astype(logits.dtype)
-        p_values = array_module(logits).asarray(by_rank)[_ranks(scores, typicality)]
-        if isinstance(p_values, Array):
-            return nan_where(jnp.isnan(typicality), p_values)
-        return self._placed(np.where(np.isnan(typicality), np.nan, p_values))
-
-    def _placed(self, result: AnyArray | np.generic) -> Array:
-        if isinstance(result, Array):
-            return result
-        return checks.to_device(placed_like(self.typicality, result))
+        clf = _novelty_classifier(self.classifier)
+        rows = read_queries(clf.method, clf.samples, x)
+        return _on_logits(_p_values, clf, rows, self.typicality)
 
     @classmethod
     def __from_file__(cls, fields: Fields) -> Self:
@@ -158,17 +141,17 @@ def conformal(clf: AnyModel, x: Rows, y: Labels, per_class: bool = False) -> Con
         )
 
     rows = read_queries(clf.method, clf.samples, x)
-    logits = np.asarray(answer(logits_of, clf, rows))
-    if logits.ndim != 2 or not len(logits):
+    if rows.ndim != 2 or not len(rows):
         raise ValueError(
             f"x must be a table with at least one row, got shape {np.asarray(x).shape}."
         )
-    require_posteriors(~np.isnan(logits).any(1), "x")
-    labels = class_numbers(clf.samples, y, len(logits))
-    log_odds = _log_odds(logits)[np.arange(len(labels)), labels]
+    log_odds = np.asarray(_on_logits(_log_odds, clf, rows))
+    require_posteriors(~np.isnan(log_odds).all(1), "x")
+    labels = class_numbers(clf.samples, y, len(rows))
+    log_odds = log_odds[np.arange(len(labels)), labels]
     if per_class:
-        log_odds = _row_per_class(np.asarray(log_odds), labels, clf.samples.num_classes)
-    typicality = _typicality(np.asarray(answer(logits_of, _novelty_classifier(clf), rows)))
+        log_odds = _row_per_class(log_odds, labels, clf.samples.num_classes)
+    typicality = np.asarray(_on_logits(_typicality, _novelty_classifier(clf), rows))
     return Conformal(
         clf, *placed_like(clf.samples.points, (np.sort(log_odds), np.sort(typicality)))
     )
@@ -180,7 +163,7 @@ def _checked_alpha(alpha: ArrayLike) -> Float[AnyArray, ""]:
         raise ValueError(f"alpha must be a scalar, got shape {alpha.shape}. Use jax.vmap.")
     if not checks.is_traced(alpha):
         checks.require(np.asarray(0 < float(alpha) < 1), alpha, "alpha", "between 0 and 1")
-    return alpha
+    return checks.to_device(alpha)
 
 
 def _novelty_classifier(clf: Classifier | PreparedClassifier) -> Classifier | PreparedClassifier:
@@ -190,7 +173,7 @@ def _novelty_classifier(clf: Classifier | PreparedClassifier) -> Classifier | Pr
     metric = metric_of(clf.method)
     if metric is None:  # Its likelihood already falls with the distance from a class's mean.
         return replace(clf, prior=prior, temperature=temperature)
-    if (columns := columns_of(metric)) is not None:
+    if (columns := columns_of(clf.method)) is not None:
         metric = RangeScaled(columns)
     return assemble(
         Classifier,
@@ -202,24 +185,61 @@ def _novelty_classifier(clf: Classifier | PreparedClassifier) -> Classifier | Pr
     )
 
 
-def _typicality(logits: Float[AnyArray, "*batch classes"]) -> Float[AnyArray, "*batch"]:
+def _on_logits(
+    function: Callable[..., Array],
+    clf: Classifier | PreparedClassifier,
+    rows: Float[AnyArray, "*batch features"],
+    *arguments: AnyArray,
+) -> Array:
+    """Applies a jitted function to the logits of some rows, in the runtime's standard batches."""
+    logits = answer(logits_of, as_model(clf), rows)
+    if checks.is_traced((logits, arguments)) or not logits.size or len(logits.devices()) > 1:
+        return function(logits, *arguments)
+    size = batches.size_for(logits.size // logits.shape[-1], clf.samples)
+    return batches.in_batches(lambda batch, _: function(batch, *arguments), logits, size)
+
+
+@cheap_jit()
+def _prediction_sets(
+    logits: Float[Array, "*batch classes"],
+    scores: Float[Array, "*classes scores"],
+    alpha: Float[Array, ""],
+) -> Bool[Array, "*batch classes"]:
+    log_odds = _log_odds(logits)
+    rank = _ranks if scores.ndim == 1 else jax.vmap(_ranks, in_axes=(0, -1), out_axes=-1)
+    num_ranked = 1 + (~jnp.isnan(scores)).sum(-1)
+    is_ruled_out = rank(scores, log_odds) <= alpha * num_ranked.astype(alpha.dtype)
+    # A traced alpha that is out of range rules nothing out.
+    return ~(is_ruled_out & ~jnp.isnan(log_odds) & (alpha < 1))
+
+
+@cheap_jit()
+def _p_values(
+    logits: Float[Array, "*batch classes"], scores: Float[Array, " scores"]
+) -> Float[Array, "*batch"]:
+    typicality = _typicality(logits)
+    # A GPU's division is approximate, and could put a p-value on the wrong side of a level.
+    by_rank = jnp.asarray(np.arange(len(scores) + 2) / (len(scores) + 1), logits.dtype)
+    return nan_where(jnp.isnan(typicality), by_rank[_ranks(scores, typicality)])
+
+
+@cheap_jit()
+def _typicality(logits: Float[Array, "*batch classes"]) -> Float[Array, "*batch"]:
     """Returns the largest of the novelty classifier's logits."""
-    xp = array_module(logits)
     # Where every likelihood is 0, the logits are those of the uniform prior.
-    is_out_of_reach = (xp.abs(logits + np.log(logits.shape[-1])) < _PRIOR_TOLERANCE).all(-1)
-    return xp.where(is_out_of_reach, -np.inf, logits.max(-1))
+    is_out_of_reach = (jnp.abs(logits + math.log(logits.shape[-1])) < _PRIOR_TOLERANCE).all(-1)
+    return jnp.where(is_out_of_reach, -jnp.inf, logits.max(-1))
 
 
-def _log_odds(logits: Float[AnyArray, "*batch classes"]) -> Float[AnyArray, "*batch classes"]:
+@cheap_jit()
+def _log_odds(logits: Float[Array, "*batch classes"]) -> Float[Array, "*batch classes"]:
     """Returns `log(p / (1 - p))`, which orders classes as `p` does and never rounds to a tie."""
-    xp = array_module(logits)
-    with np.errstate(divide="ignore", invalid="ignore", under="ignore"):
-        is_best = xp.arange(logits.shape[-1]) == logits.argmax(-1)[..., None]
-        shifted = logits - logits.max(-1, keepdims=True)
-        # The best class's term is 1. It is kept out of the sum, where it would drown the others.
-        terms = xp.where(is_best, 0, xp.exp(shifted))
-        total = terms.sum(-1, keepdims=True)
-        return shifted - xp.log(xp.where(is_best, total, 1 + (total - terms)))
+    is_best = jnp.arange(logits.shape[-1]) == logits.argmax(-1)[..., None]
+    shifted = logits - logits.max(-1, keepdims=True)
+    # The best class's term is 1. It is kept out of the sum, where it would drown the others.
+    terms = jnp.where(is_best, 0, jnp.exp(shifted))
+    total = terms.sum(-1, keepdims=True)
+    return shifted - jnp.log(jnp.where(is_best, total, 1 + (total - terms)))
 
 
 def _row_per_class(
@@ -231,25 +251,9 @@ def _row_per_class(
     return table
 
 
-def _ranks(scores: Float[AnyArray, " scores"], new: Float[AnyArray, "*shape"]) -> AnyArray:
+def _ranks(scores: Float[Array, " scores"], new: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     """Counts the rows that score no higher than a new one, itself included. NaN sorts last."""
-    ranks = 1 + array_module(scores).searchsorted(scores, new + _TIE_TOLERANCE, side="right")
-    return ranks if isinstance(ranks, Array) else np.asarray(ranks)
-
-
-def _ranks_by_class(
-    scores: Float[AnyArray, "classes scores"], new: Float[AnyArray, "*batch classes"]
-) -> Int[AnyArray, "*batch classes"]:
-    if isinstance(scores, Array):
-        return jax.vmap(_ranks, in_axes=(0, -1), out_axes=-1)(scores, new)
-    return np.stack([_ranks(row, new[..., label]) for label, row in enumerate(scores)], -1)
-
-
-def _on_one_side(*arrays: AnyArray) -> list[AnyArray]:
-    """Moves arrays to NumPy, or all to JAX if some are traced or on an accelerator."""
-    stay_in_jax = checks.is_traced(arrays) or any(map(is_on_accelerator, arrays))
-    convert = jnp.asarray if stay_in_jax else np.asarray
-    return [convert(array) for array in arrays]
+    return 1 + jnp.searchsorted(scores, new + _TIE_TOLERANCE, side="right")
 
 
 def _are_sorted_floats(scores: np.ndarray) -> bool:

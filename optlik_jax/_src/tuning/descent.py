@@ -18,19 +18,20 @@ from jax import Array
 from jaxtyping import Float, Int
 from tqdm import tqdm
 
-from optlik_jax._src.core.checks import to_device
-from optlik_jax._src.core.placement import placed_like
-from optlik_jax._src.core.programs import jitted
+from optlik_jax._src.arguments.checks import to_device
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.inference.bayes import tempered_logits
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, radius_of
+from optlik_jax._src.runtime.compiling import effort_for
+from optlik_jax._src.staging.placement import placed_like
+from optlik_jax._src.staging.programs import jitted
 from optlik_jax._src.tuning.evaluation import Evaluation
 from optlik_jax._src.tuning.held_out import Minibatch
-from optlik_jax._src.tuning.likelihoods import SortedBatch, effort_on
+from optlik_jax._src.tuning.likelihoods import SortedBatch
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
-from optlik_jax._src.tuning.optimizers import Optimizer, Variables
+from optlik_jax._src.tuning.optimizers import Initialised, Optimizer, Variables
 from optlik_jax._src.tuning.penalty import Penalty
 from optlik_jax._src.tuning.scan import Start
 from optlik_jax._src.tuning.trainable import Params, build, keeps_preparation
@@ -92,16 +93,14 @@ class _Run(NamedTuple):
     losses: list[Array]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True)
 class Descent:
     """What to minimise, and how.
 
     Attributes:
         objective: the rows and their loss.
         penalty: what is added to the mean loss, if anything.
-        params: the parameters that are learned, at 0.
-        optimizer: what moves them.
-        state: its first state.
+        initial: the optimiser, and the parameters that it moves.
         steps: how many to take.
         rng: draws the minibatches.
         bar: counts the steps.
@@ -109,9 +108,7 @@ class Descent:
 
     objective: Objective
     penalty: Penalty | None
-    params: Params
-    optimizer: Optimizer
-    state: optax.OptState
+    initial: Initialised
     steps: int
     rng: np.random.Generator
     bar: tqdm
@@ -137,7 +134,7 @@ class Descent:
     ) -> Float[np.ndarray, "rows classes"]:
         """Evaluates some of the rows by a first step from a classifier, and discards the step.
 
-        For a few rows, the needless gradient takes less time than compiling a second program.
+        A program of its own would add a sixth to the time of a first `fit`.
         """
         progress, step = self._begin(clf, np.zeros(clf.prior.shape), self.objective.is_one_batch)
         steps = [step(progress, batch) for batch in objective.fixed_batches()]
@@ -173,10 +170,11 @@ class Descent:
 
         # The steps below are discarded. They build the result's classifier with no second program.
         batch = next(batches)
-        result = self.optimizer.result(progress.variables, progress.state)
-        last, seen = step(progress._replace(variables=self.optimizer.variables(result)), batch)
+        optimizer = self.initial.optimizer
+        result = optimizer.result(progress.variables, progress.state)
+        last, seen = step(progress._replace(variables=optimizer.variables(result)), batch)
         if last.best is not None:  # The result is the best, unless an earlier step was better.
-            best = self.optimizer.variables(last.best.params)
+            best = optimizer.variables(last.best.params)
             _, seen = step(progress._replace(variables=best), batch)
             progress = progress._replace(largest_radius=last.largest_radius)
         return _Run(progress, seen, losses)
@@ -186,10 +184,11 @@ class Descent:
     ) -> tuple[_Progress, _StepFunction]:
         """Returns the progress before any step from a start, and the function that takes one."""
         dtype = np.result_type(self.objective.rows.x, clf.samples.points.dtype)
-        best = _Best(self.params, to_device(np.asarray(np.inf, dtype)))
+        optimizer, params, state = self.initial
+        best = _Best(params, to_device(np.asarray(np.inf, dtype)))
         progress = _Progress(
-            variables=self.optimizer.variables(self.params),
-            state=self.state,
+            variables=optimizer.variables(params),
+            state=state,
             best=best if is_one_batch else None,
             largest_radius=to_device(np.zeros(clf.prior.shape, dtype)),
             num_skipped=to_device(np.zeros((), np.int32)),
@@ -197,11 +196,8 @@ class Descent:
         fixed = (clf, centre, self.objective.loss, self.penalty)
         progress, fixed = placed_like(clf.samples.points, jax.device_put((progress, fixed)))
 
-        def step(progress: _Progress, batch: Minibatch | SortedBatch) -> tuple[_Progress, _Seen]:
-            compiled = jitted(_step, effort_on(clf, batch, self.steps), optimizer=self.optimizer)
-            return compiled(progress, batch, *fixed)
-
-        return progress, step
+        compiled = jitted(_step, effort_for(clf), optimizer=optimizer)
+        return progress, lambda progress, batch: compiled(progress, batch, *fixed)
 
     def _show(self, losses: list[Array]) -> None:
         if not self.bar.disable and len(losses) > _BAR_LAG:
@@ -218,7 +214,7 @@ class Descent:
             )
         seen = run.result
         clf = replace(start.clf, method=seen.method, prior=seen.prior, temperature=seen.temperature)
-        if "metric" in self.params and not keeps_preparation(chosen_metric(clf.method)):
+        if "metric" in self.initial.params and not keeps_preparation(chosen_metric(clf.method)):
             clf = replace(clf, preparation=None)
         return Outcome(clf, np.array(jax.device_get(run.losses), float))
 
@@ -245,7 +241,7 @@ def _step(
         logits = tempered_logits(log_likelihoods, clf.prior, clf.temperature)
         total = (batch.weights * row_losses(loss, logits, batch.labels)).sum()
         if penalty is not None:
-            total += penalty(clf.method, params)
+            total += penalty(params)
         return total, _Seen(clf.method, clf.prior, clf.temperature, log_likelihoods, total)
 
     params = optimizer.current(progress.variables)

@@ -4,15 +4,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from optlik_jax._src.core.programs import jitted
 from optlik_jax._src.inference.bayes import tempered_logits
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.runtime.compiling import effort_for
+from optlik_jax._src.staging.programs import jitted
 from optlik_jax._src.tuning.likelihoods import Likelihoods, radius_or_none
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
-
-# A loss visits each logit about this often.
-_VISITS = 16
 
 
 class Evaluation(Likelihoods):
@@ -43,7 +40,7 @@ class Evaluation(Likelihoods):
         """Returns each row's loss times its weight."""
         radius = radius_or_none(clf)
         loss = self.objective.loss
-        compiled = jitted(_losses, effort_for(clf, _VISITS * len(self.objective) * len(clf.prior)))
+        compiled = jitted(_losses, effort_for(clf))
         by_batch = [
             compiled(loss, self.at(radius, index), clf.prior, clf.temperature, batch.labels)
             for index, batch in enumerate(self.batches)

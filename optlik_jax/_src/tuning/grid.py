@@ -7,8 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.placement import placed_like
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import ceil_div
@@ -19,6 +18,7 @@ from optlik_jax._src.inference.models import check_classifier
 from optlik_jax._src.methods import parameters
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.runtime.inputs import read_own_samples, require_precision
+from optlik_jax._src.staging.placement import placed_like
 from optlik_jax._src.tuning.folds import consecutive_folds
 from optlik_jax._src.tuning.held_out import HeldOutRows, Minibatch
 from optlik_jax._src.tuning.likelihoods import Likelihoods

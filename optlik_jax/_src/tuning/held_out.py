@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Num, PyTree
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray, Labels, Rows
 from optlik_jax._src.data.samples import Samples, class_numbers, exact_points, without_names

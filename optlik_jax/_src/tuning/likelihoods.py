@@ -13,21 +13,21 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import safe_log
-from optlik_jax._src.core.programs import Effort, jitted
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.inference.classifier import PreparedClassifier
+from optlik_jax._src.knapsack import sorted_lists
+from optlik_jax._src.knapsack.sorted_lists import SortedLists
 from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.parameters import has_radius, metric_of, radius_of, with_radius
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.base import FormMetric
 from optlik_jax._src.runtime.compiling import effort_for
 from optlik_jax._src.runtime.model import call_method
-from optlik_jax._src.solvers.knapsack import sorted_lists
-from optlik_jax._src.solvers.knapsack.sorted_lists import SortedLists
+from optlik_jax._src.staging.programs import Effort, jitted
 from optlik_jax._src.tuning.held_out import Minibatch
 
 # Arithmetic on a shared radius gives a NumPy scalar.
@@ -44,10 +44,6 @@ _HEADROOM = 1.5
 _LEAST_HEADROOM = 1.1
 # A method with no lists measures the distances once for this many radii, as in the paper's grid.
 _RADII_AT_ONCE = 27
-# These put a call's work in the units of `effort_for`. They were timed on a CPU, with 77 classes.
-_VISITS_PER_LOGIT = 16
-_VISITS_PER_ENTRY = 4
-_LOOKUPS_PER_ELEMENT = 6
 
 
 class SortedBatch(NamedTuple):
@@ -94,19 +90,18 @@ class Likelihoods:
         if radius is None or not self.length:
             clf = _at_radius(self.clf, radius)
             batch = self.batches[index]
-            return jitted(Minibatch.log_likelihoods, effort_on(clf, batch))(batch, clf)
+            return jitted(Minibatch.log_likelihoods, effort_for(clf))(batch, clf)
         if (kept := self._sorted[index]) is not None and self._reaches(radius, index):
-            effort = effort_for(self.clf, _RADII_AT_ONCE * kept.lists.costs.size)
-            return jitted(_look_up, effort)(kept.lists, radius)
+            return jitted(_look_up, effort_for(self.clf))(kept.lists, radius)
         return self._sort(radius, index)
 
     def at_radii(
         self, radii: Float[np.ndarray, " radii *classes"], index: int
     ) -> Float[np.ndarray, "radii rows classes"]:
         """Returns one batch's log-likelihoods at each of some radii."""
-        # A metric of the user's is dear, and each radius beyond the lists would call it again.
-        is_dear = not isinstance(metric_of(self.clf.method), FormMetric)
-        if not self.length or (is_dear and not self._holds(int(self._class_sizes.max()) + 1)):
+        # A metric of the user's is slow, and each radius beyond the lists would call it again.
+        is_slow = not isinstance(metric_of(self.clf.method), FormMetric)
+        if not self.length or (is_slow and not self._holds(int(self._class_sizes.max()) + 1)):
             return np.asarray(jitted(_at_radii, Effort.FULL)(self.clf, self.batches[index], radii))
         # The largest goes first, since its lists may serve all the others.
         order = np.argsort(-radii.reshape(len(radii), -1).max(1), kind="stable")
@@ -140,8 +135,9 @@ class Likelihoods:
         self._sorted[index] = None  # The old lists go before the new ones come.
         clf = _at_radius(self.clf, radius)
         batch = self.batches[index]
-        effort = effort_on(clf, batch, length=self.length)
-        sort = jitted(_sort, effort, length=self.length, has_equal_weights=self._has_equal_weights)
+        sort = jitted(
+            _sort, effort_for(clf), length=self.length, has_equal_weights=self._has_equal_weights
+        )
         table, self._sorted[index], reach = sort(clf, batch)
         self._reach[index] = reach
         return table
@@ -183,19 +179,6 @@ class Likelihoods:
 def radius_or_none(clf: PreparedClassifier) -> Float[Array, "*classes"] | None:
     """Returns the radius of a classifier, as `Likelihoods.at` takes it."""
     return radius_of(clf.method) if has_radius(clf.method) else None
-
-
-def effort_on(
-    clf: PreparedClassifier, batch: Minibatch | SortedBatch, num_calls: int = 1, length: int = 0
-) -> Effort:
-    """Chooses the compiler's effort for some calls on a batch, which may make lists of a length."""
-    logits = len(batch.labels) * clf.samples.num_classes
-    if isinstance(batch, SortedBatch):
-        return effort_for(clf, num_calls * logits // _LOOKUPS_PER_ELEMENT)
-    points = clf.samples.points
-    # Points that stand in go to the C++ kernel unchecked.
-    checked = points.size if batch.sample_points is None else 4 * len(points)
-    return effort_for(clf, checked + (_VISITS_PER_LOGIT + _VISITS_PER_ENTRY * length) * logits)
 
 
 def _at_radius(clf: PreparedClassifier, radius: Radius | None) -> PreparedClassifier:

@@ -16,7 +16,7 @@ import optax
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from optlik_jax._src.core.programs import Effort, jitted
+from optlik_jax._src.staging.programs import Effort, jitted
 from optlik_jax._src.tuning.trainable import Params
 
 OptaxOptimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
@@ -86,7 +86,15 @@ class Optimizer:
         return optax.apply_updates(variables, updates), state
 
 
-def adapted(optimizer: OptaxOptimizer, params: Params) -> tuple[Optimizer, optax.OptState]:
+class Initialised(NamedTuple):
+    """An optimiser with the parameters that it starts from, and its first state."""
+
+    optimizer: Optimizer
+    params: Params
+    state: optax.OptState
+
+
+def adapted(optimizer: OptaxOptimizer, params: Params) -> Initialised:
     """Returns a user's optimiser with its first state, or raises an error if it cannot work."""
     has_parts = all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
     if isinstance(optimizer, type) or not has_parts:
@@ -114,7 +122,7 @@ def adapted(optimizer: OptaxOptimizer, params: Params) -> tuple[Optimizer, optax
         needs_one_batch=bool(_states_of(_STATES_THAT_COMPARE_STEPS, state)),
     )
     _require_working_step(result, variables, state)
-    return result, state
+    return Initialised(result, params, state)
 
 
 class _DecayState(NamedTuple):
@@ -128,7 +136,7 @@ class _DecayState(NamedTuple):
 
 def adam_with_cosine_decay(
     params: Params, steps: int, pace: float = 1.0, hold: Collection[str] = ()
-) -> tuple[Optimizer, optax.OptState]:
+) -> Initialised:
     """Returns the default optimiser with its first state.
 
     Args:
@@ -142,7 +150,8 @@ def adam_with_cosine_decay(
     adam = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
     paces = np.array([0 if name in hold else pace for name in sorted(params)], np.float32)
     state = (adam, np.float32(0), np.float32(1 / max(steps, 1)), paces)
-    return Optimizer(update=_decaying_update), _DecayState(*jax.device_put(state))
+    optimizer = Optimizer(update=_decaying_update)
+    return Initialised(optimizer, params, _DecayState(*jax.device_put(state)))
 
 
 def _decaying_update(

@@ -1,8 +1,8 @@
-"""The penalty of `tune`, which pulls the classes' radii together.
+"""The penalty that pulls the classes' radii together, in `tune` and in `fit`.
 
 A radius that is `exp(delta)` times the others shifts its class's logits by about `delta` over the
-temperature. The penalty is the sum of the squares of those shifts, so its strength means the same
-for every data set.
+temperature. The penalty of `tune` is the sum of the squares of those shifts, so its strength means
+the same for every data set.
 """
 
 from collections.abc import Callable, Collection
@@ -14,16 +14,13 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.programs import bounded_jit
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.inference.classifier import PreparedClassifier
-from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import has_radius_per_class, radius_of
-from optlik_jax._src.tuning.trainable import Params
+from optlik_jax._src.tuning.trainable import Params, class_radius_unit
 
-# What is added to a mean loss. It takes the method as the parameters have changed it, and those
-# parameters. Like a `Loss`, it is a `jax.tree_util.Partial`.
-Penalty: TypeAlias = Callable[[Method, Params], Float[Array, ""]]
+# What is added to a mean loss. Like a `Loss`, it is a `jax.tree_util.Partial`.
+Penalty: TypeAlias = Callable[[Params], Float[Array, ""]]
 
 
 def checked_strength(penalty: float) -> float:
@@ -34,18 +31,21 @@ def checked_strength(penalty: float) -> float:
     return float(value)
 
 
+def on_class_radii(
+    strength: Float[Array, ""] | float, spread: Float[Array, " classes"] | float, params: Params
+) -> Float[Array, ""]:
+    """Sums the squares by which the radii lie apart, in steps of `"class_radius"`."""
+    return strength * jnp.square(spread + params.get("class_radius", 0.0)).sum()
+
+
 def penalty_on_radii(
     strength: float, start: PreparedClassifier, learn: Collection[str]
 ) -> Penalty | None:
-    """Returns the penalty at a start's temperature, or None if it could change nothing."""
+    """Returns the penalty on parameters that change a start, or None if it could do nothing."""
     if not strength or "radius" not in learn or not has_radius_per_class(start.method):
         return None
-    return Partial(_spread_of_radii, strength / min(float(start.temperature), 1) ** 2)
-
-
-@bounded_jit()
-def _spread_of_radii(strength: Float[Array, ""], method: Method, _: Params) -> Float[Array, ""]:
-    radii = radius_of(method)
-    limits = jnp.finfo(radii.dtype)
-    log_radii = jnp.log(jnp.clip(radii, limits.tiny, limits.max))
-    return strength * jnp.square(log_radii - log_radii.mean()).sum()
+    radii = np.asarray(radius_of(start.method))
+    limits = np.finfo(radii.dtype)
+    log_radii = np.log(np.clip(radii, limits.tiny, limits.max))
+    unit = float(class_radius_unit(start, learn))
+    return Partial(on_class_radii, strength * unit**2, (log_radii - log_radii.mean()) / unit)

@@ -11,9 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.backend import PORTABLE
-from optlik_jax._src.core.programs import jitted
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray, ArrayLike
 from optlik_jax._src.inference.classifier import PreparedClassifier
@@ -25,6 +23,8 @@ from optlik_jax._src.methods.parameters import (
 )
 from optlik_jax._src.runtime.compiling import effort_for
 from optlik_jax._src.runtime.inputs import to_arrays
+from optlik_jax._src.staging.backend import PORTABLE
+from optlik_jax._src.staging.programs import jitted
 from optlik_jax._src.tuning import calibration
 from optlik_jax._src.tuning.calibration import Calibration, Centred
 from optlik_jax._src.tuning.evaluation import Evaluation
@@ -128,19 +128,9 @@ def typical_distance(clf: PreparedClassifier, x: Float[np.ndarray, "rows feature
     """Returns the unit of the radii: the median distance among some of these rows."""
     if metric_of(clf.method) is None:  # A divergence between Gaussians grows with the features.
         return float(x.shape[1])
-    compiled = jitted(_distances_among, effort_for(clf, _COMPARED_ROWS**2))
-    return median_distance(compiled(clf, some_rows(x)))
-
-
-def some_rows(x: Float[np.ndarray, "rows features"]) -> Float[np.ndarray, "compared features"]:
-    """Returns a fixed number of rows, evenly spread."""
     chosen = np.linspace(0, len(x) - 1, min(len(x), _COMPARED_ROWS)).astype(int)
-    return x[np.resize(chosen, _COMPARED_ROWS)]
-
-
-def median_distance(distances: Float[AnyArray, "..."]) -> float:
-    """Returns the median distance between distinct rows, or 1 if there are none."""
-    distances = np.asarray(distances)
+    rows = x[np.resize(chosen, _COMPARED_ROWS)]
+    distances = np.asarray(jitted(_distances_among, effort_for(clf))(clf, rows))
     distances = distances[(distances > 0) & np.isfinite(distances)]
     return float(np.median(distances)) if distances.size else 1.0
 

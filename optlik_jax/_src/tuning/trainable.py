@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import safe_log
-from optlik_jax._src.core.placement import placed_like
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray
@@ -32,6 +31,7 @@ from optlik_jax._src.methods.parameters import (
     with_radius,
 )
 from optlik_jax._src.metrics.base import GroundMetric, ScaledMetric
+from optlik_jax._src.staging.placement import placed_like
 from optlik_jax._src.tuning.calibration import PRIOR_RANGE, centred
 
 Parameter: TypeAlias = Literal["radius", "bandwidth", "temperature", "prior", "metric"]
@@ -141,7 +141,7 @@ def build(
         params: as from `zero_params`.
     """
     clf = start
-    by_class = params.get("class_radius", 0) * _class_radius_unit(start, params)
+    by_class = params.get("class_radius", 0) * class_radius_unit(start, params)
     if "radius" in params:
         radius = _multiplied(radius_of(start.method), params["radius"] + by_class)
         clf = replace(clf, method=with_radius(start.method, radius))
@@ -165,7 +165,7 @@ def build(
     return clf
 
 
-def _class_radius_unit(start: BaseClassifier, learn: Collection[str]) -> Float[Array, ""] | int:
+def class_radius_unit(start: BaseClassifier, learn: Collection[str]) -> Float[Array, ""] | int:
     """Returns by how much a step of 1 in `"class_radius"` changes the logarithm of a radius.
 
     That change shifts the class's logits by itself over the temperature, which may be 0.005. So the

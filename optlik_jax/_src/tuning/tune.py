@@ -12,31 +12,27 @@ import optax
 from jax import Array
 from jaxtyping import Float, Int
 
-from optlik_jax._src.core import checks
-from optlik_jax._src.core.placement import placed_like
-from optlik_jax._src.core.programs import Effort, jitted
-from optlik_jax._src.core.progress import progress_bar
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import Labels, Rows
 from optlik_jax._src.data.samples import Samples, require_unsharded
-from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, with_model
+from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, unprepared
 from optlik_jax._src.inference.models import check_classifier
 from optlik_jax._src.methods.parameters import radius_of
 from optlik_jax._src.methods.wasserstein import Wasserstein
-from optlik_jax._src.runtime.cache import prepared_model
+from optlik_jax._src.runtime import preparing
 from optlik_jax._src.runtime.inputs import require_precision
+from optlik_jax._src.runtime.progress import progress_bar
+from optlik_jax._src.staging.placement import placed_like
+from optlik_jax._src.staging.programs import Effort, jitted
 from optlik_jax._src.tuning import optimizers, scan
 from optlik_jax._src.tuning.descent import Descent
 from optlik_jax._src.tuning.evaluation import Evaluation
 from optlik_jax._src.tuning.held_out import leave_one_out_rows, validation_rows
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
-from optlik_jax._src.tuning.penalty import Penalty, checked_strength, penalty_on_radii
-from optlik_jax._src.tuning.trainable import (
-    Parameter,
-    checked_names,
-    zero_params,
-)
+from optlik_jax._src.tuning.penalty import checked_strength, penalty_on_radii
+from optlik_jax._src.tuning.trainable import Parameter, checked_names, zero_params
 
 _DEFAULT_STEPS = 200
 # A default step has at most this many (row, sample) pairs and this many logits, but no fewer rows
@@ -139,35 +135,27 @@ def tune(
     rng = numpy_generator(key)
     params = zero_params(clf, names)
     if optimizer is None:
-        adapted, state = optimizers.adam_with_cosine_decay(params, steps)
+        initialised = optimizers.adam_with_cosine_decay(params, steps)
     else:
-        adapted, state = optimizers.adapted(optimizer, params)
+        initialised = optimizers.adapted(optimizer, params)
 
     objective = _objective(clf, validation, loss, batch_size)
     num_rows = len(objective)
-    if adapted.needs_one_batch:
+    if initialised.optimizer.needs_one_batch:
         objective = _as_one_batch(objective, batch_size, clf.samples.num_classes, rng)
-    initial = jax.device_put(with_model(clf, prepared_model(clf.method, clf.samples)))
+    initial = jax.device_put(preparing.prepared(unprepared(clf)))
     if steps == 0:
         evaluation = _evaluation(initial, objective, 0, rng)
         return TuneResult(clf, evaluation.losses(initial).mean(keepdims=True))
 
     start, list_length = _scan(initial, objective, names, rng)
     evaluation = _evaluation(initial, objective, list_length, rng)
-    on_radii = penalty_on_radii(strength / num_rows, start.clf, names)
-    losses_of = functools.partial(_losses, evaluation, on_radii, "metric" in names)
+    strength /= num_rows * min(float(start.clf.temperature), 1) ** 2
+    losses_of = functools.partial(_losses, evaluation, strength, names)
     before = losses_of(initial)
     with progress_bar(progress, steps, "tuning", "step") as bar:
-        descent = Descent(
-            objective=objective,
-            penalty=on_radii,
-            params=params,
-            optimizer=adapted,
-            state=state,
-            steps=steps,
-            rng=rng,
-            bar=bar,
-        )
+        on_radii = penalty_on_radii(strength, start.clf, names)
+        descent = Descent(objective, on_radii, initialised, steps, rng, bar)
         last, history = descent.run(start, evaluation)
 
     outcomes = [(learned, losses_of(learned)) for learned in (last, start.clf)]
@@ -271,12 +259,13 @@ def _evaluation(
 
 
 def _losses(
-    evaluation: Evaluation, penalty: Penalty | None, learns_metric: bool, clf: PreparedClassifier
+    evaluation: Evaluation, strength: float, learn: Collection[str], clf: PreparedClassifier
 ) -> Float[np.ndarray, " rows"]:
     """Returns a loss for each row, whose mean is the objective."""
-    if learns_metric:  # The evaluation's distances are those of another metric.
+    if "metric" in learn:  # The evaluation's distances are those of another metric.
         evaluation = Evaluation(clf, evaluation.objective, length=0)
-    return evaluation.losses(clf) + (0 if penalty is None else float(penalty(clf.method, {})))
+    penalty = penalty_on_radii(strength, clf, learn)
+    return evaluation.losses(clf) + (0 if penalty is None else float(penalty({})))
 
 
 def _is_a_gain(

@@ -119,17 +119,9 @@ def _tune(trial: Trial, rng: np.random.Generator, bar: tqdm) -> PreparedClassifi
     """Learns a radius for each class, and the temperature, from a trial's sorted distances."""
     objective = trial.evaluation.objective
     params = zero_params(trial.start.clf, ("radius", "temperature"))
-    optimizer, state = optimizers.adam_with_cosine_decay(params, _STEPS, _PACE)
-    descent = Descent(
-        objective=objective,
-        penalty=_PENALTIES.on_updates(len(objective), None),
-        params=params,
-        optimizer=optimizer,
-        state=state,
-        steps=_STEPS,
-        rng=rng,
-        bar=bar,
-    )
+    optimizer = optimizers.adam_with_cosine_decay(params, _STEPS, _PACE)
+    penalty = _PENALTIES.on_updates(len(objective))
+    descent = Descent(objective, penalty, optimizer, _STEPS, rng, bar)
     return descent.run(trial.start, trial.evaluation).clf
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from tqdm import tqdm
 
-from optlik_jax._src.core import checks
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.data.resizing import take_rows
@@ -97,7 +97,7 @@ class Recipe:
         if job.num_rows:
             learned = self._train(job, num_features(samples))
         else:
-            learned = _by_rule_of_thumb(job.initial, task)
+            learned = _by_rule_of_thumb(job)
 
         method = learned.method
         if tabular is not None:  # Its scales were learned on rows that were embedded beforehand.
@@ -146,7 +146,6 @@ class Recipe:
             folds=folds,
             views=views,
             families=(num_own, *(size for stage in stages for size in stage.families)),
-            typical_distance=_typical_capped_distance,
         )
 
     def _costs(self, columns: Columns, width: int) -> Float[np.ndarray, "2 width"]:
@@ -159,13 +158,14 @@ class Recipe:
         return np.stack([proportional, fixed])
 
 
-def _by_rule_of_thumb(clf: PreparedClassifier, task: Task) -> PreparedClassifier:
+def _by_rule_of_thumb(job: Training) -> PreparedClassifier:
     """Sets the radius and the temperature when no row can be held out to choose them."""
     warn_that_none_is_held_out()
+    clf = job.initial
     if has_radius(clf.method):
         # Either way, the log-likelihood then falls about as the logarithm of the distance rises.
         share = 1 if isinstance(clf.method, Kernel) else _NEAREST_NEIGHBOUR_RADIUS
-        clf = scan.at_radius(clf, share * task.typical_distance(clf, task.rows.x))
+        clf = scan.at_radius(clf, share * scan.typical_distance(clf, job.compared_rows))
     if chosen_metric(clf.method) is None:  # Its likelihood is no function of a distance.
         return clf
     temperature = _LEAD_FOR_EVEN_ODDS / np.log(max(clf.samples.num_classes, 2))
@@ -183,7 +183,12 @@ def _task_for_given_method(method: Method, rows: TrainingRows, samples: Samples)
         metric = replace(metric, scale=checks.to_device(scale.astype(samples.points.dtype)))
         method = replace(method, metric=metric)
     folds = None if rows.groups is None else folds_of(rows)
-    return Task(method, take_rows(samples, rows.sources, rows.weights), rows, folds)
+    families = (
+        (metric.zero_update(rows.x.shape[1]).size,) if isinstance(metric, ScaledMetric) else None
+    )
+    return Task(
+        method, take_rows(samples, rows.sources, rows.weights), rows, folds, families=families
+    )
 
 
 def _expand(columns: Columns, x: Float[np.ndarray, "rows columns"]) -> Expanded:
@@ -192,14 +197,3 @@ def _expand(columns: Columns, x: Float[np.ndarray, "rows columns"]) -> Expanded:
     with np.errstate(over="ignore", under="ignore"):
         parts = [columns.expand(chunk) for chunk in chunks]
     return Expanded(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _typical_capped_distance(clf: PreparedClassifier, x: Float[np.ndarray, "rows width"]) -> float:
-    """Does the work of `scan.typical_distance` in NumPy, which saves compiling a program."""
-    metric = clf.method.metric
-    proportional, fixed = np.asarray(metric.scale) * np.asarray(metric.costs)
-    # In this order, the choice of rows does not depend on that of the columns.
-    x = scan.some_rows(x[np.argsort(np.sin(x).sum(1, dtype=np.float64), kind="stable")])
-    differences = (np.abs(row - x[:i]) for i, row in enumerate(x))
-    distances = [t @ proportional + np.minimum(t, CAP) @ fixed for t in differences]
-    return scan.median_distance(np.concatenate(distances))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from optlik_jax._src.core.exact import TwoFloats
+from optlik_jax._src.arguments.exact import TwoFloats
 from optlik_jax._src.data.recentring import split_into_parts
 from optlik_jax._src.data.samples import Samples
 from optlik_jax._src.fitting.rows import TrainingRows

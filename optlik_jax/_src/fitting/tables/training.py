@@ -1,7 +1,7 @@
 """The last stages of `fit`: a scan over radii, then gradient descent on the held-out log loss."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -61,7 +61,6 @@ class Task(NamedTuple):
         folds: the fold of each row, or None if rows are only left out one at a time.
         views: for each fold, the points of all the rows as embedded without it, or None.
         families: see `Penalties.on_updates`.
-        typical_distance: gives the unit of the radii, from a classifier and some queries.
     """
 
     method: Method
@@ -70,7 +69,6 @@ class Task(NamedTuple):
     folds: Int[np.ndarray, " rows"] | None = None
     views: Sequence[Float[np.ndarray, "rows width"]] | None = None
     families: tuple[int, ...] | None = None
-    typical_distance: Callable[[PreparedClassifier, np.ndarray], float] = scan.typical_distance
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -83,7 +81,7 @@ class Training:
         penalty: what is added to that.
         probe: the rows of a scan.
         steps: the length of a descent.
-        typical_distance: as in `Task`.
+        compared_rows: those whose distances give the unit of the radii.
         rng: draws the minibatches.
         bar: counts the steps.
     """
@@ -93,7 +91,7 @@ class Training:
     penalty: Penalty
     probe: Objective
     steps: int
-    typical_distance: Callable[[PreparedClassifier, np.ndarray], float]
+    compared_rows: Float[np.ndarray, "rows width"]
     rng: np.random.Generator
     bar: tqdm
 
@@ -111,13 +109,16 @@ class Training:
         scanned_rows = np.clip(
             int(_SCANNED_SHARE * seen_rows), _MIN_SCANNED_ROWS, _MAX_SCANNED_ROWS
         )
+        x = objective.rows.x if len(objective) else task.rows.x
+        if task.views is not None:  # So that the choice of rows does not follow the columns' order.
+            x = x[np.argsort(np.sin(x).sum(1, dtype=np.float64), kind="stable")]
         return cls(
             initial=unprepared(clf),
             objective=objective,
             penalty=penalties.on_updates(num_rows, task.families),
             probe=scan.scanned_rows(objective, int(scanned_rows), clf.samples.num_classes, rng),
             steps=steps,
-            typical_distance=task.typical_distance,
+            compared_rows=x,
             rng=rng,
             bar=bar,
         )
@@ -127,16 +128,13 @@ class Training:
         """How many rows can be held out."""
         return len(self.objective)
 
-    def unit_radius(self, clf: PreparedClassifier) -> float:
-        """Returns the typical distance under a classifier's metric."""
-        return self.typical_distance(clf, self.objective.rows.x)
-
     def scan(self, clf: PreparedClassifier) -> Start:
         """Finds the best of a few radii, with its temperature and prior."""
         candidates = [clf]
         if has_radius(clf.method):
             shares = np.geomspace(_LARGEST_RADIUS, _LARGEST_RADIUS / self.num_rows, _SCANNED_RADII)
-            candidates = [scan.at_radius(clf, radius) for radius in self.unit_radius(clf) * shares]
+            radii = scan.typical_distance(clf, self.compared_rows) * shares
+            candidates = [scan.at_radius(clf, radius) for radius in radii]
         tables = np.stack([self.log_likelihoods(candidate) for candidate in candidates])
         return scan.best_of(candidates, tables, self.probe.rows, learnable(clf))
 
@@ -151,17 +149,8 @@ class Training:
     def _descent(self, clf: PreparedClassifier, hold: tuple[str, ...] = ()) -> Descent:
         params = zero_params(clf, learnable(clf))
         pace = min(_FULL_RATE_STEPS / self.steps, 1) ** 0.5
-        optimizer, state = optimizers.adam_with_cosine_decay(params, self.steps, pace, hold)
-        return Descent(
-            objective=self.objective,
-            penalty=self.penalty,
-            params=params,
-            optimizer=optimizer,
-            state=state,
-            steps=self.steps,
-            rng=self.rng,
-            bar=self.bar,
-        )
+        optimizer = optimizers.adam_with_cosine_decay(params, self.steps, pace, hold)
+        return Descent(self.objective, self.penalty, optimizer, self.steps, self.rng, self.bar)
 
 
 def search_scales(training: Training, first: Start, num_columns: int) -> Start:
@@ -183,8 +172,8 @@ def search_scales(training: Training, first: Start, num_columns: int) -> Start:
     training.bar.total = 2 * training.steps
     local = initial
     if has_radius(initial.method):
-        radius = training.unit_radius(initial) * _LOCAL_ROWS / training.num_rows
-        local = scan.at_radius(initial, radius)
+        unit = scan.typical_distance(initial, training.compared_rows)
+        local = scan.at_radius(initial, unit * _LOCAL_ROWS / training.num_rows)
     sharp = scan.start_with_spread(local, training.log_likelihoods(local), _LOCAL_LOGIT_SPREAD)
     explored = training.descend(sharp, hold=("radius", "class_radius", "temperature"))
     second = training.scan(replace(initial, method=explored.method))

@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from optlik_jax._src.core.autodiff import with_derivatives_of, with_tangent_of
-from optlik_jax._src.core.backend import Backend
-from optlik_jax._src.core.numerics import matmul, rounded_sqrt, safe_sqrt
+from optlik_jax._src.core.numerics import matmul, safe_sqrt
 from optlik_jax._src.solvers.distances import pairwise, products
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn, Term
+from optlik_jax._src.staging.backend import Backend, on_each_backend
 
 # Where the second term of `CAPPED` stops growing. Saved models and csrc/kernel.h depend on it.
 CAP = 0.03
@@ -106,7 +106,7 @@ class Euclidean(Form):
             squares = products.squared_distances(self.linear, params, points, used)
         else:
             squares = pairwise.sum_over_features(self.term, points, params, backend)
-        return lambda x: _root(squares(x), rounded_sqrt)  # A kernel's edge may lie at a distance.
+        return lambda x: _root(squares(x), _rounded_sqrt)  # A kernel's edge may lie at a distance.
 
     def lower_bounds(
         self, params: Array, points: Array, centre: Array, x: Array, backend: Backend
@@ -128,6 +128,19 @@ class Euclidean(Form):
         mapped_x, query_norms = map_and_shrink_norms(x)
         squares = point_norms[:, None] + query_norms - 2 * matmul(mapped_points, mapped_x.T)
         return jnp.sqrt(jnp.maximum(squares, 0))
+
+
+def _rounded_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Takes a square root that is exact for perfect squares, which a GPU's own is not."""
+    root = jnp.sqrt(x)
+
+    def on_backend(backend: Backend) -> Array:
+        if backend.is_cpu:
+            return root
+        correction = (x - root * root) / (2 * root)  # One Newton step.
+        return jnp.where(jnp.isfinite(correction), root + correction, root)
+
+    return on_each_backend(on_backend)
 
 
 def _root(

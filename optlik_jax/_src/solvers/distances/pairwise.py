@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from optlik_jax._src.core.autodiff import with_derivatives_of, with_tangent_of
-from optlik_jax._src.core.backend import Backend
 from optlik_jax._src.core.numerics import fused_sum, matmul, safe_divisor
 from optlik_jax._src.core.sizes import ceil_div, pad_rows, round_up
-from optlik_jax._src.core.varying import zeros_varying_like
+from optlik_jax._src.staging.backend import Backend
+from optlik_jax._src.staging.varying import zeros_varying_like
 
 DistanceFn: TypeAlias = Callable[[Float[Array, "queries features"]], Float[Array, "rows queries"]]
 # What one feature adds to a distance. It takes differences, and the scales of their features with

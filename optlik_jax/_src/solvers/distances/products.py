@@ -16,12 +16,12 @@ from jaxtyping import Bool, Float, Int
 
 from optlik_jax._src.core.autodiff import with_tangent_of
 from optlik_jax._src.core.bits import from_bits, to_bits
-from optlik_jax._src.core.blocks import BLOCK_SIZE
-from optlik_jax._src.core.branching import any_in_batch, max_in_batch
 from optlik_jax._src.core.numerics import matmul
 from optlik_jax._src.core.sizes import ceil_div
-from optlik_jax._src.core.tiling import map_chunks
+from optlik_jax._src.grouping.blocks import BLOCK_SIZE
 from optlik_jax._src.solvers.distances.pairwise import DistanceFn
+from optlik_jax._src.staging.branching import any_in_batch, max_in_batch
+from optlik_jax._src.staging.tiling import map_chunks
 
 State = TypeVar("State")
 # Takes a form's parameters and `[..., features]` rows, and scales or maps the rows.

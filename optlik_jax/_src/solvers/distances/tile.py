@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from optlik_jax._src.core.blocks import Blocks
 from optlik_jax._src.core.numerics import nan_where
+from optlik_jax._src.grouping.blocks import Blocks
 
 
 class Tile(NamedTuple):
