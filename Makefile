@@ -12,7 +12,7 @@ WITH_TOOLS := PATH="$(abspath $(BIN)):$$PATH"
 TEST_OPTIONS := -DOPTLIK_TESTS=ON --log-level=WARNING
 
 .PHONY: demo test test-strict test-newest test-oldest kernel-test gpu-check device-check
-.PHONY: lint notebooks docs bench
+.PHONY: gpu-check-0.11.2 gpu-check-newest device-tune lint notebooks docs bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/demo.py
@@ -47,18 +47,41 @@ kernel-test: $(VENV)/.has-dev
 	done
 	ls build/tests/*/test_* | xargs -n 1 -P 2 env
 
-# Compiles for a T4, an A100 and an H100. It needs no device, and none of NVIDIA's libraries.
-gpu-check: $(VENV)/.has-dev
-	set -e; version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)"); \
-	plugins=build/cuda-$$version; \
-	test -d $$plugins || $(BIN)/python -m pip install --quiet --no-deps --target $$plugins \
-		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version; \
-	PYTHONPATH=$$plugins $(BIN)/python benchmarks/gpu_check.py
+# Compiles for NVIDIA's GPUs with no device, under the oldest JAX of the fused solver and the newest.
+FEW_FUSED := "fused embeddings" "fused table"
+GPU_CHECK = PATH="$$(echo $(abspath $<)/lib/*/site-packages/nvidia/cu13/bin):$$PATH" \
+	CUDA_ROOT=$$(echo $(abspath $<)/lib/*/site-packages/nvidia/cu13) TF_CPP_MIN_LOG_LEVEL=2 \
+	$</bin/python benchmarks/gpu_check.py
+
+gpu-check: gpu-check-0.11.2 gpu-check-newest
+
+gpu-check-0.11.2: build/gpu-0.11.2
+	$(GPU_CHECK) H100 fused
+	$(GPU_CHECK) A100 $(FEW_FUSED)
+
+gpu-check-newest: build/gpu-newest
+	$(GPU_CHECK) H100 default $(FEW_FUSED)
+	$(GPU_CHECK) A100 $(FEW_FUSED)
+	$(GPU_CHECK) T4 "default L1" "default many classes"
+
+# The plugin comes without NVIDIA's libraries, and needs only the assembler.
+build/gpu-%:
+	$$(.ci/newest-python) -m venv $@.new
+	$@.new/bin/python -m pip install --quiet --no-compile chex jaxtyping narwhals optax tqdm \
+		$(if $(filter newest,$*),jax,jax==$*)
+	version=$$($@.new/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	$@.new/bin/python -m pip install --quiet --no-deps jax-cuda13-pjrt==$$version \
+		jax-cuda13-plugin==$$version nvidia-cuda-nvcc nvidia-cuda-nvdisasm nvidia-nvvm
+	mv $@.new $@
 
 # For a machine with a GPU or TPU. It runs in your own environment, and installs nothing.
 # DEVICE_FLAGS=--help lists its options.
 device-check:
 	$(PYTHON) benchmarks/device_check.py $(DEVICE_FLAGS)
+
+# Likewise. It times the fused solver's settings, and finds where the other solvers are faster.
+device-tune:
+	$(PYTHON) benchmarks/device_check.py --tune $(DEVICE_FLAGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

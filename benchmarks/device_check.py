@@ -17,6 +17,7 @@ sys.path.insert(0, str(ROOT))
 # PyTorch and the suite's workers need the GPU too, and JAX would take three quarters of its memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
+import device_tune  # noqa: E402
 import jax  # noqa: E402
 from device_cases import CASES, Options  # noqa: E402
 from device_programs import measure  # noqa: E402
@@ -100,6 +101,7 @@ def main():
         type=Path,
         help="an .npz file with x, y, queries and answers, as embeddings.py --only export writes",
     )
+    parser.add_argument("--tune", action="store_true", help="time settings and solvers instead")
     parser.add_argument("--suite", nargs="*", metavar="TESTS", help="run the tests instead")
     parser.add_argument("--workers", type=int, default=min(os.cpu_count(), 12), help="for --suite")
     args = parser.parse_args()
@@ -110,7 +112,11 @@ def main():
 
     start = time.perf_counter()
     options = Options(args.quick, args.solvers, not args.no_peers, args.embeddings)
-    passed = run_cases(args.cases, options, keeps_results=not args.quick)
+    if args.tune:
+        require_accelerator(jax.default_backend())
+        passed = device_tune.main(args.quick)
+    else:
+        passed = run_cases(args.cases, options, keeps_results=not args.quick)
     print(f"\n{'Passed' if passed else 'FAILED'} in {time.perf_counter() - start:.0f} seconds.")
     sys.exit(not passed)
 

@@ -150,6 +150,15 @@ def as_accelerator(monkeypatch):
     use_programs(monkeypatch, ACCELERATOR_PROGRAMS)
 
 
+@pytest.fixture(autouse=True)
+def fused_runs_in_the_interpreter(request):
+    """On a CPU, a test of that solver would otherwise get the default."""
+    values = getattr(request.node, "callspec", None) and request.node.callspec.params.values()
+    names = [getattr(value, "solver", value) for value in values or ()]
+    if any(isinstance(name, str) and name == "fused" for name in names):
+        request.getfixturevalue("as_accelerator")
+
+
 @pytest.fixture
 def as_accelerator_unless_native(solver, request):
     if solver != "native":

@@ -107,3 +107,8 @@ def blobs(seed, rows, features, classes, separation=1.5):
 def polars():
     """Imports Polars only when a test uses it, so that a machine without it runs the others."""
     return importlib.import_module("polars")
+
+
+def is_interpreted(solver):
+    """Pallas' interpreter takes some microseconds a row, so the largest tests give it fewer."""
+    return solver == "fused" and jax.default_backend() == "cpu"

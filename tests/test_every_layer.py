@@ -29,7 +29,7 @@ def test_the_checker_refuses_a_wrong_shape():
         numerics.normalised(jnp.ones(()))
 
 
-@pytest.mark.parametrize("solver", ["auto", "greedy", "sort", "search"])
+@pytest.mark.parametrize("solver", ["auto", "greedy", "sort", "search", "fused"])
 def test_each_solver_with_its_derivatives_and_masses(solver):
     method = ol.Wasserstein(0.2, ol.L2(), solver)
     distances = np.linalg.norm(X[:, None] - POINTS[LABELS == 0], axis=-1)

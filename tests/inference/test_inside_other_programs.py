@@ -66,7 +66,7 @@ def test_huge_and_tiny_weights(method, expected):
     [
         *(
             (ol.Wasserstein(0.5, ol.L2(), solver), (1e9, 1e20))
-            for solver in ("auto", "greedy", "sort", "search")
+            for solver in ("auto", "greedy", "sort", "search", "fused")
         ),
         (ol.Kernel(3.0, metric=ol.L2()), (1e9, 1e20)),
         (ol.Moment(0.1), (1e9, 1e20)),

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import SOLVERS, greedy
+from oracles import SOLVERS, greedy, is_interpreted
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
@@ -62,7 +62,10 @@ CASES = {
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("case", CASES)
 def test_each_querys_gradient_is_that_of_float64(solver, case):
-    assert_gradients_are_exact(solver, *CASES[case]())
+    points, x, radius = CASES[case]()
+    assert_gradients_are_exact(
+        solver, points[:3000] if is_interpreted(solver) else points, x, radius
+    )
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -134,7 +134,7 @@ def test_many_classes_of_wide_rows_match_the_reference(solver, name):
         assert_allclose(ol.likelihood(method, samples, x), expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("solver", ["greedy", "sort", "search"])
+@pytest.mark.parametrize("solver", ["greedy", "sort", "search", "fused"])
 def test_gradients_in_many_classes_match_those_of_the_reference(solver):
     points, labels, weights, x = embeddings(CLASS_SIZES["uneven"], 0)
     arguments = np.full(80, 0.1, np.float32), points, x[8:]
@@ -251,3 +251,24 @@ def test_several_threads_get_the_same_answers():
     with ThreadPoolExecutor(4) as pool:
         answers = list(pool.map(lambda _: np.asarray(clf.logits(x)), range(16)))
     assert_array_equal(answers, [clf.logits(x)] * 16)
+
+
+@every_solver
+def test_episodes_under_vmap_with_traced_labels_and_a_budget_for_each_query(solver):
+    rng = np.random.default_rng(3)
+    points, x = np.float32(rng.normal(size=(2, 3, 30, 40)))
+    labels, radii = rng.integers(4, size=(3, 30)), np.float32(rng.uniform(0, 9, (3, 30)))
+
+    def episode(points, labels, x, radii):
+        samples = ol.Samples(points, labels, num_classes=5)
+        return jax.vmap(lambda q, r: ol.likelihood(ol.Wasserstein(r, ol.L2(), solver), samples, q))(
+            x, radii
+        )
+
+    values = np.asarray(jax.jit(jax.vmap(episode))(points, labels, x, radii))
+    for e, q, c in np.ndindex(3, 30, 4):
+        distances = cdist(x[e, q, None], points[e, labels[e] == c])[0]
+        assert_allclose(
+            values[e, q, c], greedy(distances, radii[e, q], np.ones(len(distances))), 1e-5
+        )
+    assert_array_equal(values[..., 4], 0)

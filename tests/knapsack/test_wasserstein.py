@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import SOLVERS, blobs, greedy, highs, slope
+from oracles import SOLVERS, blobs, greedy, highs, is_interpreted, slope
 from scipy.spatial.distance import cdist
 
 import optlik_jax as ol
@@ -52,9 +52,9 @@ def test_uneven_weighted_classes_match_highs(solver):
 @pytest.mark.optimised
 @every_solver
 def test_float32_holds_at_a_million_samples(solver):
-    rng = np.random.default_rng(2)
-    distances = np.stack([rng.exponential(size=10**6), 0.1 * rng.integers(1, 4, 10**6)])
-    distances, weights = distances.astype(np.float32), rng.choice([1e-6, 3e-7], 10**6)
+    rng, size = np.random.default_rng(2), 50_000 if is_interpreted(solver) else 10**6
+    distances = np.stack([rng.exponential(size=size), 0.1 * rng.integers(1, 4, size)])
+    distances, weights = distances.astype(np.float32), rng.choice([1e-6, 3e-7], size)
     for radius in (1e-7, 0.17):
         values = ol.wasserstein_likelihood(distances, radius, weights, solver=solver)
         assert_allclose(values, [greedy(row, radius, weights) for row in distances], rtol=1e-4)

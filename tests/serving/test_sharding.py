@@ -80,7 +80,7 @@ def test_errors(axes, message):
         ol.shard(ol.Classifier(ol.Moment(), SAMPLES), mesh(), **axes)
 
 
-@pytest.mark.parametrize("solver", ["auto", "sort", "greedy"])
+@pytest.mark.parametrize("solver", ["auto", "sort", "greedy", "fused"])
 def test_split_samples_on_both_sides_of_the_shortlist(solver):
     points, labels = blobs(1, 9000, 3, 2)
     for radius in (0.001, 1.0):

@@ -72,7 +72,7 @@ def test_errors(call, message):
     [
         *(
             ol.Wasserstein([0.001, 0.2, 1.5], solver=s)
-            for s in ("auto", "greedy", "sort", "search")
+            for s in ("auto", "greedy", "sort", "search", "fused")
         ),
         ol.Hellinger(0.1),
     ],

@@ -21,7 +21,7 @@ LABELS = RNG.permutation(np.repeat([0, 1, 3, 4], [70, 20, 5, 1]))
 POINTS = RNG.normal(size=(96, 40)).astype("f4")
 POINTS[10:20] = POINTS[:10]
 WEIGHTS = RNG.integers(0, 4, 96) * 0.7 + (LABELS > 1)
-SOLVERS = [pytest.param("native", marks=pytest.mark.kernel), "search", "sort", "greedy"]
+SOLVERS = [pytest.param("native", marks=pytest.mark.kernel), "search", "sort", "fused", "greedy"]
 BY_FUNCTION = ol.Metric(lambda _, a, b: jnp.abs(a - b).sum() / 6)
 
 
@@ -65,7 +65,7 @@ def test_one_sort_gives_every_radius(solver, metric, weights, sorts):
     assert len(sorts) == 1
 
 
-@pytest.mark.parametrize("solver", SOLVERS[:3])
+@pytest.mark.parametrize("solver", SOLVERS[:-1])
 @pytest.mark.parametrize("metric", [ol.L2(), ol.L1(np.full(40, 0.2))])
 def test_a_radius_that_outgrows_its_lists_is_still_exact(solver, metric, sorts):
     method = ol.Wasserstein(1.0, metric, solver)

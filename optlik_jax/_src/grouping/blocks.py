@@ -74,9 +74,10 @@ class Blocks(PyTreeNode):
         """Returns the first block of each class, and then the number of blocks."""
         return segments.segment_bounds(self.groups, self.num_classes)
 
-    def num_filled(self) -> Int[Array, ""]:
-        """Counts the blocks that hold a row. The spare ones come last."""
-        return (self.slots[:, 0] >= 0).sum(dtype=jnp.int32)
+    def filled_bounds(self) -> Int[Array, " bounds"]:
+        """Is `bounds` without the spare blocks, which hold no row and come last."""
+        groups = jnp.where(self.slots[:, 0] >= 0, self.groups, self.num_classes)
+        return segments.segment_bounds(groups, self.num_classes)
 
     def fit_labels(self, labels: Int[AnyArray, " rows"]) -> Bool[AnyArray, ""] | np.bool_:
         """Returns whether each row lies in a block of its class. NumPy's arrays stay in NumPy."""

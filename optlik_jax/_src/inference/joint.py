@@ -185,7 +185,7 @@ def _solve_each_class(
     weights = blocks.pack_weights(samples.weights)
     shares = (weights / blocks.spread(safe_divisor(blocks.sum(weights))))[..., 0]
     radii = radius_per_class(method, samples.num_classes, x.dtype)
-    bounds = jnp.minimum(blocks.bounds(), blocks.num_filled())
+    bounds = blocks.filled_bounds()
     sizes = jnp.diff(bounds)
     factors = with_class_factors(Batch(x), method.metric, samples).class_factors
 

@@ -34,8 +34,6 @@ from optlik_jax._src.staging.primitive import (
 
 # The backward pass keeps lists of at most this many rows. More seldom move at a useful radius.
 _MAX_LIST_LENGTH = 128
-# It keeps this many rows in all the lists together, which is 48 MiB with their distances.
-_MAX_LISTED_ROWS = 3 * 2**21
 _NO_LISTS = Listing()
 
 
@@ -149,4 +147,5 @@ def _list_length_for_derivatives(problem: Problem) -> int:
     if not isinstance(problem, PointProblem):
         return 1
     average_class = ceil_div(problem.num_rows, problem.blocks.num_classes)
-    return max(min(_MAX_LIST_LENGTH, _MAX_LISTED_ROWS // problem.budget.size, average_class), 1)
+    affordable = table.max_listed_rows(problem.solver) // problem.budget.size
+    return max(min(_MAX_LIST_LENGTH, affordable, average_class), 1)

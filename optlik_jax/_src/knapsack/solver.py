@@ -21,6 +21,8 @@ class Solver(abc.ABC):
 
     # Whether its work is done by code that XLA does not compile.
     is_precompiled: ClassVar[bool] = False
+    # The rows that a backward pass keeps in all its lists together: 48 MiB with their distances.
+    max_listed_rows: ClassVar[int] = 3 * 2**21
 
     def missing(self) -> str:
         """Says what this installation lacks for it, or returns ""."""

@@ -6,21 +6,24 @@ from typing import Literal, TypeAlias
 from optlik_jax._src.arguments import checks
 from optlik_jax._src.knapsack.problem import Listing, Problem
 from optlik_jax._src.knapsack.solver import Solver
+from optlik_jax._src.knapsack.solvers.fused.solver import Fused
 from optlik_jax._src.knapsack.solvers.greedy import Greedy
 from optlik_jax._src.knapsack.solvers.native.solver import Native
 from optlik_jax._src.knapsack.solvers.search import Search
 from optlik_jax._src.knapsack.solvers.sort.solver import Sort
 from optlik_jax._src.staging.backend import CPU, Backend, Platform
 
-SolverName: TypeAlias = Literal["auto", "greedy", "sort", "search", "native"]
+SolverName: TypeAlias = Literal["auto", "greedy", "sort", "search", "native", "fused"]
 
 SOLVERS: dict[str, Solver] = {
     "greedy": Greedy(),
     "sort": Sort(),
     "search": Search(),
     "native": Native(),
+    "fused": Fused(),
 }
-# The last of each takes every problem.
+# The last of each takes every problem. The fused solver joins CUDA's only once it has passed the
+# suite on a real GPU, for that generation and for the shapes where it was faster.
 _PREFERRED = {
     Platform.CPU: ("native", "search"),
     Platform.CUDA: ("greedy", "sort"),
@@ -44,6 +47,11 @@ def first_choice(name: str, backend: Backend | None) -> Solver:
     if backend is None:
         return next(_candidates(name, CPU))
     return next(solver for solver in _candidates(name, backend) if not solver.missing())
+
+
+def max_listed_rows(name: str) -> int:
+    """Returns how many rows to list for a backward pass, before the back end is known."""
+    return SOLVERS.get(name, Solver).max_listed_rows
 
 
 def missing(name: str) -> str:

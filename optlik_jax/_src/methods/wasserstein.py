@@ -72,9 +72,10 @@ class Wasserstein(Method, saved_as="Wasserstein"):
         radius: a scalar or `[C]`, in the units of the metric.
         metric: the ground metric `d`.
         solver: `"greedy"`, the paper's sort and cumulative sum; `"sort"`, the same on a shortlist
-            of each class; `"search"`, which bisects; or `"native"`, the C++ kernel. All are exact.
-            On a CPU, `"auto"` takes `"native"`, or `"search"` if that is not built. On a GPU or TPU
-            it takes `"greedy"` for small problems, and `"sort"` for the others.
+            of each class; `"search"`, which bisects; `"native"`, the C++ kernel; or `"fused"`, a
+            kernel for NVIDIA GPUs. All are exact. On a CPU, `"auto"` takes `"native"`, or
+            `"search"` if that is not built. On a GPU or TPU it takes `"greedy"` for small problems,
+            and `"sort"` for the others. Where a solver cannot run, it is like `"auto"`.
 
     Example:
         >>> print(ol.likelihood(ol.Wasserstein(0.25), [0.0, 1.0], 0.0))

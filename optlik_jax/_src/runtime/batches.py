@@ -1,5 +1,6 @@
 """Cuts any number of queries into batches of a few standard sizes, which share their programs."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -10,11 +11,17 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Bool, Float, Int, PyTree
 
-from optlik_jax._src.core.sizes import ceil_div, pad_rows
+from optlik_jax._src.core.sizes import ceil_div, pad_rows, previous_power_of_two
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.data.samples import Samples, num_features
 from optlik_jax._src.runtime.model import Results
-from optlik_jax._src.staging.backend import Backend, backend_of, is_on_accelerator, on_each_backend
+from optlik_jax._src.staging.backend import (
+    CPU,
+    Backend,
+    backend_of,
+    is_on_accelerator,
+    on_each_backend,
+)
 from optlik_jax._src.staging.programs import cheap_jit
 
 _SIZES = (1, 16, 64, 256, 1024, 4096)
@@ -32,13 +39,12 @@ def size_for(num_rows: float, samples: Samples) -> int:
     for size in _SIZES:
         if num_rows <= _MAX_CALLS * size:
             break
-    if size <= _SIZES[1]:
+    if size == 1:
         return size
     backend = backend_of(samples.points)
     if num_features(samples) * size > backend.tile_elements:
         size = min(size, _SIZES[-2])  # Wide rows in the largest batch would leave a CPU's cache.
-    fitting = [n for n in _SIZES if n * samples.num_classes <= backend.batch_logits]
-    return min(size, max(fitting, default=1))
+    return min(size, _largest_size(samples, backend))
 
 
 def in_batches(
@@ -76,18 +82,60 @@ def padded(
     return pad_rows(rows, size), None if size == 1 else np.arange(size) < len(rows)
 
 
-def in_a_loop(function: Callable[..., Results], x: Float[Array, "*batch features"]) -> Results:
-    """Is `in_batches` inside a program. Under `jax.export`, their number may be unknown."""
-    num_rows = math.prod(x.shape[:-1])
+def needs_a_loop(x: Float[Array, "*batch features"], samples: Samples) -> bool:
+    """Returns whether a program could have too many queries to answer at once."""
+    if any(map(jax.export.is_symbolic_dim, x.shape)):
+        return True
+    return math.prod(x.shape[:-1]) > _largest_size(samples, CPU)
 
-    def on_backend(backend: Backend) -> Results:
+
+def in_a_loop(
+    function: Callable[..., Results], x: Float[Array, "*batch features"], samples: Samples
+) -> Results:
+    """Is `in_batches` inside a program, so that working memory does not grow with the queries."""
+    rows = x.reshape(-1, x.shape[-1])
+    num_rows = rows.shape[0]
+
+    def of_unknown_number(backend: Backend) -> Results:
         size = _EXPORTED_SIZE_ON_CPU if backend.is_cpu else _EXPORTED_SIZE
+        size = min(size, _largest_size(samples, backend))
         starts = size * jnp.arange(ceil_div(num_rows, size))
-        results = lax.map(lambda start: function(*_take_batch(x, start, size)), starts)
-        batch_and_place = jnp.divmod(jnp.arange(num_rows).reshape(x.shape[:-1]), size)
+        results = lax.map(lambda start: function(*_take_batch(rows, start, size)), starts)
+        batch_and_place = jnp.divmod(jnp.arange(num_rows), size)
         return jax.tree.map(lambda result: result[batch_and_place], results)
 
-    return on_each_backend(on_backend)
+    def of_known_number(backend: Backend) -> Results:
+        num_batches = ceil_div(num_rows, _largest_size(samples, backend))
+        if num_batches == 1:
+            return function(rows, None)
+        size = ceil_div(num_rows, num_batches)
+        of_batch = jax.checkpoint(lambda batch: function(batch, None), prevent_cse=False)
+
+        # The results are written in place. The last batch overlaps the one before, with no padding.
+        def add_batch(results: Results, start: Array) -> tuple[Results, None]:
+            pieces = of_batch(lax.dynamic_slice_in_dim(rows, start, size))
+            return jax.tree.map(functools.partial(_write, start), results, pieces), None
+
+        def blank(piece: Array) -> Array:
+            return jnp.zeros_like(rows, piece.dtype, shape=(num_rows, *piece.shape[1:]))
+
+        blanks = jax.tree.map(blank, jax.eval_shape(of_batch, rows[:size]))
+        return lax.scan(add_batch, blanks, size * jnp.arange(num_batches))[0]
+
+    is_unknown = jax.export.is_symbolic_dim(num_rows)  # As under `jax.export`.
+    results = on_each_backend(of_unknown_number if is_unknown else of_known_number)
+    return jax.tree.map(lambda result: result.reshape(*x.shape[:-1], *result.shape[1:]), results)
+
+
+def _write(start: Int[Array, ""], result: Array, piece: Array) -> Array:
+    # Flat, the piece is row-major. Else XLA may keep the result transposed, and then copy it.
+    piece = lax.optimization_barrier(piece.ravel()).reshape(piece.shape)
+    return lax.dynamic_update_slice_in_dim(result, piece, start, 0)
+
+
+def _largest_size(samples: Samples, backend: Backend) -> int:
+    numbers_per_query = samples.num_classes + num_features(samples)
+    return previous_power_of_two(backend.batch_numbers // numbers_per_query)
 
 
 @cheap_jit("size")

@@ -8,11 +8,18 @@ from jax.sharding import NamedSharding
 from jaxtyping import Bool, Float
 
 from optlik_jax._src.arguments import checks
+from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.runtime import batches, cache, meshes
 from optlik_jax._src.runtime.cache import Ready
 from optlik_jax._src.runtime.compiling import hidden_from_constant_folding
-from optlik_jax._src.runtime.model import Model, QueryFunction, Results, on_usable_rows
+from optlik_jax._src.runtime.model import (
+    Model,
+    QueryFunction,
+    Results,
+    on_usable_rows,
+    prepare_samples,
+)
 from optlik_jax._src.staging.backend import is_on_accelerator
 from optlik_jax._src.staging.programs import Effort, cheap_jit, jitted
 from optlik_jax._src.staging.varying import vary_together
@@ -49,13 +56,20 @@ def program(
     split: NamedSharding | None = None,
 ) -> Results:
     """What is compiled. Only the `wanted` rows need answers, and the queries may be `split`."""
-    on_device = functools.partial(on_usable_rows, function)
+
+    def on_device(model: Model, x: Array, wanted: Array | None) -> Results:
+        if wanted is not None or not batches.needs_a_loop(x, model.samples):
+            return on_usable_rows(function, model, x, wanted)
+        if model.preparation is None:
+            model = replace(model, preparation=prepare_samples(model.method, model.samples, True))
+        return batches.in_a_loop(
+            functools.partial(on_usable_rows, function, model), x, model.samples
+        )
+
     if model.mesh_layout is not None:
         return meshes.on_model_mesh(on_device, model, model.mesh_layout, x)
     if split is not None:
         return meshes.on_each_shard(on_device, model, split, x)
-    if any(map(jax.export.is_symbolic_dim, x.shape)):
-        return batches.in_a_loop(functools.partial(on_device, model), x)
     return on_device(model, x, wanted)
 
 

@@ -34,23 +34,25 @@ class Backend:
     Attributes:
         kind: whose algorithms to choose.
         has_custom_calls: whether the program may call code that is not XLA's own.
+        is_stand_in: whether a CPU runs the program that a GPU would get.
         use_scatter: whether sums over classes may scatter. That suits a CPU. Elsewhere it becomes
             atomic operations, which are slow and add in a different order in each run.
         tile_elements: the size of one working array for a tile of queries.
         min_tile_queries: the fewest queries in a tile.
         max_tile_queries: the most.
         fused_features: the features that one pass over a tile of distances adds up.
-        batch_logits: the most (query, class) pairs in one batch of queries.
+        batch_numbers: the most logits and features in one batch of queries.
     """
 
     kind: Platform
     has_custom_calls: bool
+    is_stand_in: bool = False
     use_scatter: bool
     tile_elements: int
     min_tile_queries: int
     max_tile_queries: int
     fused_features: int
-    batch_logits: int
+    batch_numbers: int
 
     @property
     def is_cpu(self) -> bool:
@@ -65,7 +67,7 @@ CPU = Backend(
     min_tile_queries=16,  # One AVX-512 register of float32.
     max_tile_queries=256,
     fused_features=8,  # XLA vectorises a longer chunk badly.
-    batch_logits=2**22,
+    batch_numbers=2**22,
 )
 # An exported program has to run without this package, and so without its C++ kernel.
 EXPORTED_CPU = dataclasses.replace(CPU, has_custom_calls=False)
@@ -78,9 +80,10 @@ ACCELERATOR = Backend(
     min_tile_queries=1,
     max_tile_queries=8192,
     fused_features=32,
-    batch_logits=2**25,
+    batch_numbers=2**25,
 )
 CUDA = dataclasses.replace(ACCELERATOR, kind=Platform.CUDA, has_custom_calls=True)
+_STAND_IN = dataclasses.replace(CUDA, is_stand_in=True)
 # Sound on every platform, for small problems and for second derivatives.
 PORTABLE = dataclasses.replace(EXPORTED_CPU, use_scatter=False)
 
@@ -173,9 +176,13 @@ def _backend_of_device(device: jax.Device) -> Backend:
 
 
 def _backend_named(platform: str | None) -> Backend:
-    if platform == "cpu" and not _acts_as_accelerator():
-        return CPU
-    return CUDA if platform in ("cpu", "cuda") else ACCELERATOR
+    if platform == "cpu":
+        return _STAND_IN if _acts_as_accelerator() else CPU
+    if platform != "cuda":
+        return ACCELERATOR
+    # Mosaic GPU compiles for the default device, and needs an A100's generation or a later one.
+    capability = getattr(default_device(), "compute_capability", "8.0")
+    return CUDA if float(capability) >= 8 else dataclasses.replace(CUDA, has_custom_calls=False)
 
 
 def is_on_accelerator(array: object) -> bool:

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from optlik_jax._src.arguments import checks
+from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.methods.parameters import has_radius_per_class, radius_of
 from optlik_jax._src.tuning.trainable import Params, class_radius_unit
@@ -32,7 +33,7 @@ def checked_strength(penalty: float) -> float:
 
 
 def on_class_radii(
-    strength: Float[Array, ""] | float, spread: Float[Array, " classes"] | float, params: Params
+    strength: Float[Array, ""] | float, spread: Float[AnyArray, " classes"] | float, params: Params
 ) -> Float[Array, ""]:
     """Sums the squares by which the radii lie apart, in steps of `"class_radius"`."""
     return strength * jnp.square(spread + params.get("class_radius", 0.0)).sum()

@@ -16,8 +16,9 @@ JAX differentiates these, and never a sort or a loop. For the value `L`, and `T_
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from optlik_jax._src.core.autodiff import with_derivatives_of
 from optlik_jax._src.core.numerics import masked, safe_divisor
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.knapsack.problem import (
@@ -29,6 +30,7 @@ from optlik_jax._src.knapsack.problem import (
     map_query_tiles,
 )
 from optlik_jax._src.knapsack.shared import dense
+from optlik_jax._src.solvers.distances.products import rough_median
 from optlik_jax._src.solvers.distances.tile import Tile
 from optlik_jax._src.staging.backend import Backend
 from optlik_jax._src.staging.branching import any_in_batch
@@ -39,31 +41,49 @@ _BACKWARD_ARRAYS = 4
 # Two measurements of a distance, or two sums of the same weights, agree to this multiple of eps.
 _DISTANCE_ROUNDING = 2**8
 _WEIGHT_ROUNDING = 2**4
+# Three bfloat16 products keep 16 bits. A derivative from them is off by that much of the query's
+# norm over the distance, so a row nearer than this share of the norm is measured from differences.
+_NEAR_COPY = 2**-5
+# A table of cotangents is the only large array of its pass, so it may fill this many tiles.
+_TILES_OF_PRODUCTS = 4
 
 
-def smooth_cut(problem: Problem, solution: Solution, backend: Backend) -> Cut:
+def smooth_cut(
+    problem: Problem, solution: Solution, backend: Backend, lists_by_product: bool = False
+) -> Cut:
     """Computes the cut again from the rows on this device, with derivatives of every order.
 
     It visits only the listed rows if it can. A tile in which a list is too short visits every row.
+    With `lists_by_product`, Euclidean rows are not gathered, and there are only first derivatives.
     """
     solution = lax.stop_gradient(solution)
     _, num_classes, list_length = solution.rows.shape
     num_listed = num_classes * list_length
-    if isinstance(problem, DistanceProblem) or not _lists_save_work(problem, num_listed, backend):
+    if isinstance(problem, DistanceProblem):
+        return _from_every_row(problem, solution, backend)
+    if lists_by_product:
+        measure = _by_product
+        size = tile_size(backend, problem.num_rows // _TILES_OF_PRODUCTS)
+    elif _lists_save_work(problem, num_listed, backend):
+        measure = _by_differences
+        size = tile_size(backend, num_listed * problem.width)
+    else:
         return _from_every_row(problem, solution, backend)
 
     def on_tile(part: PointProblem, solution: Solution) -> Cut:
         # Where everything moves, the value is 1 whatever the rows.
         rows_matter = jnp.isfinite(solution.cut.threshold) | (solution.tied > 0)
-        num_too_short = (rows_matter & (solution.counts > list_length)).sum()
+        is_useless = solution.counts > list_length
+        if lists_by_product:
+            is_useless |= _has_near_copy(part, solution)
+        num_useless = problem.blocks.sum_over_shards((rows_matter & is_useless).sum())
         # The checkpoints keep each branch from writing out residuals for the other.
         return lax.cond(
-            any_in_batch(problem.blocks.sum_over_shards(num_too_short) > 0),
+            any_in_batch(num_useless > 0),
             jax.checkpoint(lambda: _from_every_row(part, solution, backend)),
-            jax.checkpoint(lambda: _from_lists(part, solution)),
+            jax.checkpoint(lambda: _from_lists(part, solution, measure(part, solution))),
         )
 
-    size = tile_size(backend, num_listed * problem.points.shape[1])
     return map_query_tiles(on_tile, problem, size, solution)
 
 
@@ -74,18 +94,62 @@ def _lists_save_work(problem: PointProblem, num_listed: int, backend: Backend) -
     return backend.is_cpu or not dense.table_is_cheaper(problem, _BACKWARD_ARRAYS * num_listed)
 
 
-def _from_lists(problem: PointProblem, solution: Solution) -> Cut:
-    is_listed = solution.rows >= 0
+def _by_differences(
+    problem: PointProblem, solution: Solution
+) -> Float[Array, "queries classes length"]:
+    """Measures the listed rows again."""
+    differences = problem.points[jnp.maximum(solution.rows, 0)] - problem.queries[:, None, None]
+    differences = jnp.where(solution.rows[..., None] >= 0, differences, 0)
+    return problem.form.of_differences(problem.params, differences)
+
+
+def _by_product(
+    problem: PointProblem, solution: Solution
+) -> Float[Array, "queries classes length"]:
+    """Returns the listed distances, with the derivatives of `|p|^2 + |x|^2 - 2 p.x`.
+
+    That product's value is never read. Its transpose puts the lists' cotangents in a table, and
+    multiplies that by the points and by the queries, which costs less than gathering wide rows.
+    """
+    points, x = _centred(problem)
+    rows = jnp.maximum(solution.rows, 0)
+    products = jnp.matmul(x, points.T, precision=lax.DotAlgorithmPreset.BF16_BF16_F32_X3)
+    listed = jnp.take_along_axis(products, rows.reshape(len(x), -1), 1).reshape(rows.shape)
+    squares = jnp.square(x).sum(1)[:, None, None] + jnp.square(points).sum(1)[rows] - 2 * listed
+
+    distances = jnp.where(solution.rows >= 0, solution.distances, 0)
+    slopes = jnp.where(distances > 0, 0.5 / safe_divisor(distances), 0)
+    known = with_derivatives_of(reference=lambda smooth, _: smooth, fast=lambda _, value: value)
+    return known(slopes * squares, distances)
+
+
+def _centred(
+    problem: PointProblem,
+) -> tuple[Float[Array, "rows features"], Float[Array, "queries features"]]:
+    """Returns the scaled points and queries around a median, with 0 for what is not finite."""
+    centre = rough_median(problem.points, problem.weights > 0)
+    scales = problem.params[0]
+
+    def centred(rows: Array) -> Array:
+        return scales * jnp.where(jnp.isfinite(scales * (rows - centre)), rows - centre, 0)
+
+    return centred(problem.points), centred(problem.queries)
+
+
+def _has_near_copy(problem: PointProblem, solution: Solution) -> Bool[Array, "queries classes"]:
+    norms = jnp.linalg.norm(lax.stop_gradient(_centred(problem)[1]), axis=1)
+    is_near = solution.distances < _NEAR_COPY * norms[:, None, None]
+    return (is_near & (solution.distances > 0)).any(-1)
+
+
+def _from_lists(
+    problem: PointProblem, solution: Solution, distances: Float[Array, "queries classes length"]
+) -> Cut:
     threshold = solution.cut.threshold[..., None]
     is_below = solution.distances < threshold
-    is_tied = is_listed & (solution.distances == threshold)
+    is_tied = (solution.rows >= 0) & (solution.distances == threshold)
 
-    rows = jnp.maximum(solution.rows, 0)
-    differences = problem.points[rows] - problem.queries[:, None, None]
-    differences = jnp.where(is_listed[..., None], differences, 0)
-    distances = problem.form.of_differences(problem.params, differences)
-
-    weights = problem.weights[rows]
+    weights = problem.weights[jnp.maximum(solution.rows, 0)]
     tied_shares = lax.stop_gradient(weights * is_tied / safe_divisor(solution.tied)[..., None])
     moved = weights * is_below
     return Cut(

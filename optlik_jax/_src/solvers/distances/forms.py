@@ -31,10 +31,23 @@ _ROUNDINGS_IN_A_TERM = 8
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """A distance that adds up one term for each feature. Its parameters are non-negative scales."""
+    """A distance that adds up one term for each feature. Its parameters are non-negative scales.
+
+    Attributes:
+        name: what a printed program calls it.
+        of_size: the term, from the absolute value of a difference.
+    """
 
     name: str
-    term: Term = dataclasses.field(compare=False, repr=False)
+    of_size: Term = dataclasses.field(compare=False, repr=False)
+
+    def term(self, difference: Array, scales: Array) -> Array:
+        """Returns what one feature adds."""
+        return self.of_size(_absolute(difference), scales)
+
+    def combine(self, total: Array, term: Array) -> Array:
+        """Takes one more term into a total."""
+        return total + term
 
     def of_differences(
         self, params: Float[Array, "kinds features"], differences: Float[Array, "*batch features"]
@@ -70,6 +83,9 @@ class Form:
 class _LargestTerm(Form):
     """A distance that is the largest of its terms, and not their sum."""
 
+    def combine(self, total: Array, term: Array) -> Array:
+        return jnp.maximum(total, term)
+
     def of_differences(self, params: Array, differences: Array) -> Array:
         return self.term(differences, params).max(-1)
 
@@ -88,6 +104,9 @@ class Euclidean(Form):
 
     linear: products.LinearMap = dataclasses.field(compare=False, repr=False)
     mixes_features: bool
+
+    def term(self, difference: Array, scales: Array) -> Array:
+        return self.of_size(difference, scales)  # Its square is smooth at 0.
 
     def uses_product(self, num_features: int, backend: Backend) -> bool:
         """Returns whether `pairwise` is a matrix product."""
@@ -155,21 +174,20 @@ def _root(
 _absolute = with_derivatives_of(reference=lambda x: x * jnp.sign(x), fast=jnp.abs)
 
 
-def _absolute_term(difference: Array, scales: Array) -> Array:
-    return scales[0] * _absolute(difference)
+def _absolute_term(size: Array, scales: Array) -> Array:
+    return scales[0] * size
 
 
-def _mismatch_term(difference: Array, scales: Array) -> Array:
-    return jnp.where(difference != 0, scales[0], 0)
+def _mismatch_term(size: Array, scales: Array) -> Array:
+    return jnp.where(size != 0, scales[0], 0)
 
 
-def _capped_term(difference: Array, scales: Array) -> Array:
-    size = _absolute(difference)
+def _capped_term(size: Array, scales: Array) -> Array:
     return scales[0] * size + scales[1] * jnp.where(size < CAP, size, CAP)
 
 
-def _squared_term(difference: Array, scales: Array) -> Array:
-    return jnp.square(scales[0] * difference)
+def _squared_term(size: Array, scales: Array) -> Array:
+    return jnp.square(scales[0] * size)
 
 
 L1 = Form("l1", _absolute_term)

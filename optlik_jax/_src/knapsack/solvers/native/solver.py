@@ -6,8 +6,9 @@ from jax import Array, lax
 
 from optlik_jax._src.grouping.blocks import Blocks
 from optlik_jax._src.knapsack.problem import Cut, Index, Listing, PointProblem, Problem, Solution
+from optlik_jax._src.knapsack.shared import sharded
 from optlik_jax._src.knapsack.solver import Solver
-from optlik_jax._src.knapsack.solvers.native import calls, library, sharded
+from optlik_jax._src.knapsack.solvers.native import calls, library
 from optlik_jax._src.solvers.distances.forms import Form
 from optlik_jax._src.staging.backend import Backend
 from optlik_jax._src.staging.primitive import Arrays, Operation
@@ -55,7 +56,9 @@ class Native(Solver):
         return Index(slots, panels, boxes, centre, mapped)
 
     def solve(self, problem: Problem, listing: Listing, backend: Backend) -> Solution:
-        return (sharded if problem.blocks.mesh_axes else calls).solve(problem, listing)
+        if problem.blocks.mesh_axes:
+            return sharded.solve(calls.solve, problem, listing, backend)
+        return calls.solve(problem, listing)
 
     def pull_back(
         self,

@@ -25,7 +25,7 @@ _NO_BLOCK = -1
 
 def all_classes_fit(blocks: Blocks, list_blocks: int) -> Bool[Array, ""]:
     """Returns whether every class, on every device, has at most this many blocks."""
-    sizes = jnp.diff(jnp.minimum(blocks.bounds(), blocks.num_filled()))
+    sizes = jnp.diff(blocks.filled_bounds())
     return blocks.sum_over_shards((sizes > list_blocks).sum()) == 0
 
 
