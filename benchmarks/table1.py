@@ -3,6 +3,7 @@
 import numpy as np
 from common import data_parser, read_datasets, splits
 from sklearn.metrics import average_precision_score, roc_auc_score
+from sklearn.model_selection import StratifiedKFold
 from timing import header, row
 
 import optlik_jax as ol
@@ -38,7 +39,7 @@ PRINTED = {
 def scores(method, x, x_test, y, y_test):
     clf = ol.Classifier(method, ol.Samples(x, y))
     if not isinstance(method, ol.Moment):
-        clf = ol.grid_search(clf).classifier
+        clf = ol.grid_search(clf, folds=StratifiedKFold(5).split(x, y)).classifier
     log_odds = np.diff(np.asarray(clf.logits(x_test), float))[:, 0]
     return 100 * roc_auc_score(y_test, log_odds), 100 * average_precision_score(y_test, log_odds)
 

@@ -53,7 +53,7 @@ def likelihoods_and_radii():
 
     print("\n2. The radii and a temperature, tuned by optax.adam", flush=True)
     start = ol.Classifier(method, samples, prior)
-    tuned, losses = ol.tune(start, learn=("radius", "temperature"), optimizer=optax.adam(0.05))
+    tuned, losses = ol.tune(start, optimizer=optax.adam(0.05))
     print(f"   leave-one-out loss {losses[0]:.3f} -> {losses[-1]:.3f}")
     print(f"   radii {start.method.radius} -> {tuned.method.radius}")
     print(f"   temperature {start.temperature:.3f} -> {tuned.temperature:.3f}")

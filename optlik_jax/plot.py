@@ -4,6 +4,7 @@ Each function draws on the matplotlib axes `ax`, or on new ones, and returns the
 """
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import cast
 
@@ -26,7 +27,7 @@ from optlik_jax._src.inference.likelihood import likelihood
 from optlik_jax._src.inference.models import Estimator, labelled_classifier
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.serving.batches import predict_batches
-from optlik_jax._src.tables import frames
+from optlik_jax._src.tables import containers
 from optlik_jax._src.tables import labels as labelling
 from optlik_jax._src.tables.classes import Classes
 from optlik_jax._src.tables.column import Column
@@ -37,6 +38,8 @@ try:
     from matplotlib import colormaps, dates, pyplot
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.collections import PathCollection
+    from matplotlib.lines import Line2D
 except ImportError as error:
     raise checks.missing_extra("plot", "matplotlib") from error
 
@@ -50,6 +53,8 @@ __all__ = [
 
 # A longer legend would hide the picture.
 _MAX_LEGEND_ENTRIES = 12
+# What matplotlib calls an artist that was given no label.
+_UNLABELLED = re.compile(r"_child\d+|_nolegend_")
 # A curve is drawn through this many even steps, and through as many samples, where it peaks.
 _CURVE_POINTS = 400
 # How strongly a region is coloured when its class is a mere guess, and when it is certain.
@@ -82,7 +87,7 @@ def likelihood_curves(
     shape = (-1, *samples.points.shape[1:])
     if x is None:
         x = np.union1d(feature.grid(_CURVE_POINTS, margin=0.5), feature.values[:_CURVE_POINTS])
-    table = cast(Rows, x if frames.is_frame(x) else np.asarray(x).reshape(shape))
+    table = cast(Rows, x if containers.is_frame(x) else np.asarray(x).reshape(shape))
     values = np.ravel(queries.encode(samples, table, "x"))
 
     ax = _axes(ax)
@@ -239,7 +244,7 @@ def supporting_samples(
     """
     clf = labelled_classifier(clf)
     query = np.asarray(clf.encode(x))
-    if frames.is_frame(x) and len(query) == 1:
+    if containers.is_frame(x) and len(query) == 1:
         query = query[0]
     rows, masses = map(np.asarray, support(clf, query, k))
     if rows.ndim != 2 or np.isnan(masses).any():
@@ -303,9 +308,10 @@ class _Feature:
 
     def mark(self, axis: Axis) -> None:
         """Names an axis, and marks levels or dates on it."""
-        axis.set_label_text(self.name)
+        axis.set_label_text(self.name, parse_math=False)
         if self.column.kind == "category":
-            axis.set_ticks(range(len(self.column.levels)), list(map(str, self.column.levels)))
+            levels = list(map(str, self.column.levels))
+            axis.set_ticks(range(len(levels)), levels, parse_math=False)
         elif self.column.kind == "date":
             locator = dates.AutoDateLocator()
             axis.set_major_locator(locator)
@@ -349,9 +355,13 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _with_legend(ax: Axes) -> Axes:
-    _, entries = ax.get_legend_handles_labels()
-    if len(entries) <= _MAX_LEGEND_ENTRIES:
-        ax.legend(fontsize="small")
+    """Shows labels as they are. Matplotlib would hide "_a", and read "$a$" as mathematics."""
+    drawn = [artist for artist in ax.get_children() if isinstance(artist, Line2D | PathCollection)]
+    labelled = [artist for artist in drawn if not _UNLABELLED.fullmatch(str(artist.get_label()))]
+    if len(labelled) <= _MAX_LEGEND_ENTRIES:
+        legend = ax.legend(labelled, [""] * len(labelled), fontsize="small")
+        for text, artist in zip(legend.get_texts(), labelled, strict=True):
+            text.set(text=artist.get_label(), parse_math=False)
     return ax
 
 

@@ -1,4 +1,8 @@
+import io
+
+import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -52,3 +56,15 @@ def test_supporting_samples(ax):
     assert_allclose(
         [line.get_xydata()[1] for line in ax.lines], CLASSIFIER.samples.points[moved > 0]
     )
+
+
+def test_labels_and_names_are_drawn_as_they_are():
+    labels = np.array(["$", "$$", "$$$", "$10-$20", "_hidden"])
+    frame = pd.DataFrame({"$a_$": np.arange(30.0), "$b$": labels[np.arange(30) % 5]})
+    clf = ol.fit(frame, labels[np.arange(30) % 5])
+    for ax in plot.decision_regions(clf, resolution=4), plot.supporting_samples(clf, frame[:1]):
+        with matplotlib.rc_context({"svg.fonttype": "none"}):
+            ax.figure.savefig(picture := io.StringIO(), format="svg")
+        assert [text.get_text() for text in ax.get_legend().get_texts()][:5] == list(labels)
+        for text in "$a_$", "$b$", *labels:
+            assert f">{text}</text>" in picture.getvalue()

@@ -65,18 +65,18 @@ def test_a_table_of_large_integers_acts_as_the_small_one(frame):
     assert_allclose(ol.predict_batches(clf, large, batch_size=16), expected, atol=0.02)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
-def test_queries_that_jit_has_blurred_get_a_warning():
+def test_queries_that_jit_has_blurred_are_refused():
     frame = pd.DataFrame({"x": np.sin(STEPS), "t": 1.7e9 + STEPS})
     clf = ol.Classifier(ol.Wasserstein(0.01), ol.Samples(frame, Y))
     rows = clf.encode(frame)
     assert_array_equal(clf.predict(rows), Y)
     for call in jax.jit(clf.predict), lambda x: clf.predict(x.astype(np.float32)):
-        with pytest.warns(UserWarning, match="feature 1 lies near 1.7e.09.*Subtract the offset"):
+        with pytest.raises(ValueError, match=r"feature 1 lies near 1.7e.09.*Subtract the offset"):
             call(rows)
-    with pytest.warns(UserWarning, match="Subtract the offset"):
+    with pytest.raises(ValueError, match="Subtract the offset"):
         jax.jit(ol.PreparedClassifier.predict)(ol.prepare(clf), rows)
 
     latitudes = ol.Samples(51.5 + 1e-4 * STEPS, Y)
     assert latitudes.recentring is not None
-    jax.jit(ol.Classifier(clf.method, latitudes).predict)(51.505)  # A warning would be an error.
+    near = ol.Classifier(clf.method, latitudes)
+    assert jax.jit(ol.Classifier.predict)(near, 51.505) == near.predict(51.505)

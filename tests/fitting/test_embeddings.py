@@ -137,17 +137,17 @@ def test_repeating_every_row_changes_nothing(clf):
     assert kind_of(fit_one_row_a_class(np.tile(vectors, (2, 1)), np.arange(8) % 4)) == "Projected"
 
 
-def test_packed_bits_get_a_warning_and_other_bytes_none():
+def test_packed_bits_are_refused_and_other_bytes_are_not():
     x, y = blobs(0, 200, 128, 4, separation=0.6)
     method = ol.Wasserstein(1.0)
     packed = np.packbits(x > 0, axis=1)
     for rows in packed, (packed.astype(int) - 128).astype(np.int8):
-        with pytest.warns(UserWarning, match="unpackbits"):
+        with pytest.raises(ValueError, match=r"unpackbits.*floats"):
             ol.fit(rows, y, method)
     measured = np.clip(128 + 40 * x[:, :16], 0, 255).astype(np.uint8)
     pixels = measured * (measured > 128)
-    for rows in measured, pixels:
-        ol.fit(rows, y, method)  # A warning would be an error here.
+    for rows in measured, pixels, packed.astype(float):
+        assert ol.fit(rows, y, method).samples.points.shape == rows.shape
 
 
 def test_an_embedding_of_nan_is_no_evidence():

@@ -96,12 +96,14 @@ def test_other_methods_need_no_preprocessing(method, plain):
     assert log_loss(probabilities) < log_loss(plain) + 0.12
 
 
-def test_divergences_suit_discrete_data_and_warn_otherwise():
+def test_divergences_suit_discrete_data_and_refuse_other():
     x = np.random.default_rng(1).integers(2, size=(420, 4))
     parity = x.sum(1) % 2
     assert log_loss(held_out(x, parity, method=ol.Hellinger(1.0)), parity) < 0.1
-    with pytest.warns(UserWarning, match="No sample repeats"):
+    with pytest.raises(ValueError, match="no sample repeats"):
         ol.fit(X[TRAIN], Y[TRAIN], ol.Hellinger(1.0))
+    with pytest.raises(ValueError, match="no sample repeats but for copies"):
+        ol.fit(np.tile(X[TRAIN], (2, 1)), np.tile(Y[TRAIN], 2), ol.KL(1.0))
 
 
 def test_one_class_is_an_error():

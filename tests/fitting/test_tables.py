@@ -49,10 +49,10 @@ def mixed():
 def test_columns_are_matched_by_name(plain):
     frame = pd.DataFrame(X, columns=list("abcd"))
     assert accuracy(plain, frame[list("dcba")]) == accuracy(plain, X) >= 0.83
-    with pytest.warns(UserWarning, match="by position"):
-        assert accuracy(plain, frame.add_prefix("new")) == accuracy(plain, X)
+    assert accuracy(plain, pd.DataFrame(X)) == accuracy(plain, X)
     for bad, message in [
         (frame.drop(columns="b"), "lacks.*'b'"),
+        (frame.add_prefix("new"), "by position, pass an array"),
         (frame.assign(e=1), "adds.*'e'"),
         (frame.assign(c="x"), "'c'.*text"),
     ]:
@@ -205,3 +205,21 @@ def test_sparse_matrices():
     assert accuracy(pipeline, signs) > 0.68
     with pytest.raises(ValueError, match="too large to hold dense"):
         ol.fit(sparse.csr_matrix((10**6, 10**6)), np.arange(10**6) % 2)
+
+
+@pytest.mark.parametrize("method", [None, ol.Wasserstein(0.1), ol.Moment()])
+def test_an_empty_row_gets_the_frequencies_of_the_classes(method):
+    y = (X[:, 0] > 1).astype(int)
+    clf = ol.fit(X, y, method, allow_missing=True)
+    rows = np.stack([np.full(4, np.nan), X[0]])
+    with pytest.warns(UserWarning, match="Row 0 of x is empty"):
+        answers = [clf.predict_proba(rows), ol.predict_batches(clf, rows)]
+    for answer in *answers, jax.jit(clf.predict_proba)(rows):
+        assert_allclose(answer[0], np.bincount(y) / len(y), rtol=1e-5)
+        assert_allclose(answer[1], clf.predict_proba(X[0]), atol=1e-4)
+
+
+def test_a_method_that_would_order_categories_is_refused():
+    frame = pd.DataFrame({"a": X[:, 0], "city": np.resize(list("xyz"), len(X))})
+    with pytest.raises(ValueError, match=r"levels of \['city'\] as numbers"):
+        ol.fit(frame, X[:, 0] > 0, ol.Gaussian(0.1))

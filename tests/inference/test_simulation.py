@@ -72,5 +72,5 @@ def test_a_dataclass_with_a_dict_grid_is_read_anew_each_time():
     ],
 )
 def test_numpys_generator_is_named(simulator):
-    with pytest.warns(UserWarning, match="NumPy's"):
+    with pytest.raises(ValueError, match="NumPy's"):
         ol.simulate(KEY, simulator, [0.0, 1.0], 3)

@@ -19,7 +19,7 @@ def manhattan(scale, a, b):
 
 def fitted():
     table = pd.DataFrame(
-        {"a": POINTS[:, 0], "time": 1e9 + LABELS, "city": np.where(LABELS, "A", "B")}
+        {"a": POINTS[:, 0], "time": 51.5 + 1e-3 * POINTS[:, 1], "city": np.where(LABELS, "A", "B")}
     )
     return ol.fit(table, np.where(LABELS, "yes", "no"))
 
@@ -37,7 +37,6 @@ def serialised(model):
     return jax.export.export(jax.jit(lambda model, x: model.logits(x)))(model, POINTS).serialize()
 
 
-@pytest.mark.filterwarnings("ignore:The queries come as float32")  # The table has an offset.
 @pytest.mark.parametrize("name", MODELS)
 def test_a_program_that_takes_the_model_is_serialised_and_called(name):
     model = MODELS[name]()

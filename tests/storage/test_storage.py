@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import blobs
 
 import optlik_jax as ol
+from optlik_jax._src.storage.migrations import VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "v1"
 POINTS, LABELS = blobs(0, 20, 2, 2)
@@ -77,7 +79,7 @@ def test_truncated_damaged_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="truncated or damaged"):
             ol.load(path)
 
-    newer = str(arrays["header"]).replace('"version": 4', '"version": 99')
+    newer = str(arrays["header"]).replace(f'"version": {VERSION}', '"version": 99')
     for write, message in [
         (lambda: path.write_text("a,b\n1,2\n"), "not a model"),
         (lambda: np.savez(path, x=POINTS), "not a model"),
@@ -99,3 +101,13 @@ def test_float64_is_narrowed_only_on_request():
     with pytest.raises(ValueError, match=r"float64.*jax_enable_x64"):
         ol.load(FIXTURES / "float64.npz")
     assert ol.load(FIXTURES / "float64.npz", allow_narrowing=True).samples.points.dtype == "float32"
+
+
+def test_models_in_one_stream_are_loaded_in_their_order():
+    stream = io.BytesIO(b"before")
+    stream.seek(0, io.SEEK_END)
+    for radius in 1.0, 2.0, 3.0:
+        ol.save(stream, ol.Classifier(ol.Wasserstein(radius), CLASSIFIER.samples))
+    stream.seek(len(b"before"))
+    assert [float(ol.load(stream).method.radius) for _ in range(3)] == [1, 2, 3]
+    assert stream.read() == b""

@@ -1,6 +1,7 @@
 """A table as people type it gives the numbers of the clean one, or a message."""
 
 import io
+import re
 import unicodedata
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -41,7 +42,8 @@ def test_numbers_with_one_unit(form):
     cells = [form.format(v) for v in V]
     assert_allclose(read(cells), V)
     assert_allclose(read(cells, cells[::-1]), V[::-1])
-    assert_allclose(read(cells, V), V)
+    if "%" not in form:
+        assert_allclose(read(cells, V), V)
 
 
 def test_amounts_as_accountants_write_them():
@@ -51,7 +53,7 @@ def test_amounts_as_accountants_write_them():
 
 
 def test_unclear_units_get_a_message():
-    with pytest.warns(UserWarning, match="column 'a' of x mixes units"):
+    with pytest.raises(ValueError, match="column 'a' of x mixes units"):
         read([f"{v % 9:.0f} {'kg' if i % 2 else 'lb'}" for i, v in enumerate(V)])
     with pytest.raises(
         ValueError, match="numbers in 'kg' in training, but row 0 holds the text '3 lb'"
@@ -59,8 +61,37 @@ def test_unclear_units_get_a_message():
         read(["1 kg", "2 kg"], ["3 lb"])
     with pytest.raises(ValueError, match="decimal comma"):
         read(["1,5 kg", "2 kg"])
-    with pytest.warns(UserWarning, match="held percentages"):
-        read(["10%", "20%"], [0.1, 0.2])
+    for later in [0.1, 0.2], [0.7, 1.05], ["70%", "0.7"]:
+        with pytest.raises(ValueError, match="may be a fraction or not"):
+            read(["10%", "20%"], later)
+
+
+def test_encoded_percentages_are_read_again():
+    values, schema = training_table.read(table(["10%", "0.5%"]), None)
+    assert_allclose(schema.encode(values, "x"), values)
+
+
+@pytest.mark.parametrize(("form", "stray"), [("{}", "4.l2"), ("{} kg", "140 lb"), ("{} kg", "?x")])
+def test_one_stray_cell_is_named(form, stray):
+    cells = [form.format(v) for v in V]
+    cells[7] = stray
+    with pytest.raises(ValueError, match=re.escape(stray)):
+        read(cells)
+
+
+def test_case_tells_units_apart_only_where_it_can():
+    assert_allclose(read(["5 KG", "6 kg", "7 Kg"]), [5, 6, 7])
+    with pytest.raises(ValueError, match="mixes units"):
+        read([f"{v} {'mW' if i % 2 else 'MW'}" for i, v in enumerate(V)])
+    with pytest.raises(ValueError, match=r"'5.0 MW'"):
+        read(["5.0 mW", "6.0 mW"], ["5.0 MW"])
+
+
+def test_times_in_two_forms_are_ambiguous():
+    with pytest.raises(ValueError, match=r"'59:30' beside '1:02:10'. That is ambiguous"):
+        read(["59:30", "1:02:10"])
+    with pytest.raises(ValueError, match="59:30"):
+        read(["0:58:00", "1:02:10"], ["59:30"])
 
 
 def test_a_level_is_matched_if_exactly_one_resembles_it():
@@ -69,7 +100,8 @@ def test_a_level_is_matched_if_exactly_one_resembles_it():
         read(cities, ["YORK", " bath", unicodedata.normalize("NFD", "Málaga")]), read(cities)
     )
     with pytest.warns(UserWarning, match=r"\['York', 'york'\]"):
-        assert_array_equal(read(["York", "york"], ["York", "york", "YORK"]), [-1.5, -2.5, -0.5])
+        codes = read(["York", "york"], ["York", "york", "YORK"], categorical="a")
+    assert_array_equal(codes, [-1.5, -2.5, -0.5])
 
 
 @pytest.mark.parametrize("categorical", [None, ["a"]])
@@ -155,7 +187,7 @@ def test_vectors_that_a_file_turned_into_text_are_named(name, num_rows):
     frame = pd.DataFrame({"v": WRITTEN_VECTORS[name][:num_rows]})
     as_text = pd.read_csv(io.StringIO(frame.to_csv(index=False)))
     message = "column 'v' .*vectors that were written as text"
-    with pytest.warns(UserWarning, match=message), pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=message):
         ol.fit(as_text, Y[:num_rows])
     clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(VECTORS, Y))
     with pytest.raises(TypeError, match=message):
@@ -229,3 +261,12 @@ def test_threads_leave_the_warning_filters_alone():
     assert warnings.filters == filters
     sources = Path(ol.__file__).parent.rglob("*.py")
     assert not [path.name for path in sources if "catch_warnings" in path.read_text()]
+
+
+def test_a_word_that_is_typed_in_several_ways_is_one_level():
+    clean = ["New York", "Zürich", "no"] * 4
+    typed = [*clean[:9], "NEW  YORK", "Zu\u0308rich", "No"]
+    assert_allclose(read(typed), read(clean))
+    for cells, categorical in (typed, "a"), (["AA", "Aa", "aa"], None), (["AaBb", "AABB"], None):
+        with pytest.warns(UserWarning, match="Each is taken as different"):
+            assert len(set(read(cells, categorical=categorical))) == len(set(cells))

@@ -60,7 +60,7 @@ def test_labels_of_any_kind_come_back(clf, y):
 @pytest.mark.devices(2)
 def test_labels_outlast_everything_that_keeps_the_model(clf):
     mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("d",))
-    tuned = ol.tune(clf, validation=(X, Y), steps=2).classifier
+    tuned = ol.tune(clf, validation=(QUERIES, ANSWERS), steps=2).classifier
     others = (
         tuned,
         ol.shard(clf, mesh, samples="d"),
@@ -87,13 +87,23 @@ def test_errors_name_the_label(clf):
         ol.fit(X, np.array(["drop", " drop ", "DROP"])[np.arange(120) % 3])
 
 
-def test_sparse_whole_numbers_keep_their_columns_and_warn(clf):
-    with pytest.warns(UserWarning, match=r"For 2 columns.*astype\(str\)"):
-        sparse = ol.fit(X, np.array([1001, 20050])[CODES])
-    assert_array_equal(sparse.classes, np.arange(20051))
-    assert_allclose(
-        sparse.predict_proba(X[:9])[:, [1001, 20050]], clf.predict_proba(X[:9]), atol=1e-5
-    )
+def test_sparse_whole_numbers_are_names(clf):
+    codes = np.array([10001, 90210])
+    named = ol.fit(X, codes[CODES])
+    assert_array_equal(named.classes, codes)
+    assert_array_equal(named.predict(X), codes[(clf.predict(X) == "yes").astype(int)])
+    assert_allclose(named.predict_proba(X[:9]), clf.predict_proba(X[:9]), atol=1e-5)
+
+
+def test_the_label_of_a_row_without_weight_is_no_class():
+    for y, dropped in (CODES.copy(), -1), (Y.astype(object), "unknown"), (Y.astype(object), None):
+        weights = np.arange(len(y)) % 7 > 0
+        expected = ol.fit(X, y, weights=weights)
+        y[::7] = dropped
+        actual = ol.fit(X, y, weights=weights)
+        assert_array_equal(actual.classes, expected.classes)
+        assert_allclose(actual.predict_proba(QUERIES), expected.predict_proba(QUERIES), atol=1e-5)
+        assert_array_equal(ol.add_samples(actual, X, y, weights=weights).classes, expected.classes)
 
 
 def test_every_function_takes_the_model_and_its_labels(model):
@@ -181,7 +191,10 @@ def test_ordinary_labels_are_predicted_saved_and_matched(name, container):
         for model in reloaded(fitted), pickle.loads(pickle.dumps(fitted)):
             assert np.mean(pd.Series(model.predict(X)) == pd.Series(list(y))) > 0.9
         assert len(ol.prepare(ol.add_samples(model, X[:2], y[:2])).classes) == 2
-        assert ol.conformal(model, X, y).predict_set(X)[np.arange(120), CODES].mean() > 0.85
+        assert (
+            ol.conformal(model, X + 0.01, y).predict_set(X + 0.01)[np.arange(120), CODES].mean()
+            > 0.85
+        )
     assert model.score(X, y) > 0.9
 
 
@@ -214,8 +227,8 @@ def test_booleans_are_predicted_as_a_mask():
         assert frame[clf.predict(X)].index.tolist() == np.flatnonzero(expected).tolist()
         assert_array_equal(np.asarray(jax.jit(clf.predict)(X)), expected, strict=True)
         assert ol.add_samples(clf, X[0], 1).predict(X).dtype == bool
-    with pytest.warns(UserWarning, match="Row 0 of x has no posterior.*It gets False"):
-        assert not clf.predict([np.inf, 0])
+    with pytest.raises(ValueError, match="Row 0 of x has no posterior"):
+        clf.predict([np.inf, 0])
     assert jax.jit(ol.add_samples(clf, [40.0, 40.0], 3).predict)(np.float32([40, 40])) == 3
 
 
@@ -237,3 +250,11 @@ def test_several_labels_for_a_row_are_refused(name, clf):
     for function in *fits, partial(ol.add_samples, clf), partial(ol.conformal, clf):
         with pytest.raises(ValueError, match="posterior is over one label"):
             function(X, y)
+
+
+def test_a_class_that_is_added_at_a_tiny_weight_keeps_its_prior():
+    x, y, weights = np.arange(6.0), np.array([0, 0, 0, 1, 2, 2]), np.full(6, np.exp(-200))
+    first = ol.Classifier(ol.Wasserstein(0.1), ol.Samples(x[:4], y[:4], weights=weights[:4]))
+    for clf in first, pickle.loads(pickle.dumps(first)):
+        grown = ol.add_samples(clf, x[4:], y[4:], weights=weights[4:])
+        assert_allclose(grown.prior, [3 / 6, 1 / 6, 2 / 6], rtol=1e-5)

@@ -20,7 +20,7 @@ SCORERS = {
 @pytest.mark.parametrize("score", SCORERS)
 def test_scores_match_scikit_learn(score, classes):
     x, y = blobs(classes, 47, 2, classes, separation=0.7)
-    x[30:], weights = x[:17], np.linspace(1, 3, 47)  # Repeated rows give tied scores.
+    x, weights = x.round(), np.linspace(1, 3, 47)  # Rows that are equal by chance give tied scores.
     clf = ol.Classifier(ol.Wasserstein(np.ones(classes)), ol.Samples(x, y, weights=weights))
     result = ol.grid_search(clf, RADII, folds=3, score=score)
 

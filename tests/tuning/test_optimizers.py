@@ -1,5 +1,8 @@
 """Every optax optimiser either gains on the scan, or is refused with the reason."""
 
+import inspect
+
+import jax
 import numpy as np
 import optax
 import pytest
@@ -45,6 +48,59 @@ OPTIMIZERS = {
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_an_optimizer_gains_on_the_scan(name, share_of_the_gain):
     assert share_of_the_gain(tune(OPTIMIZERS[name])) > 0.75
+
+
+# What the constructors need. Learning rates that have a default keep it.
+ARGUMENTS = {
+    "learning_rate": 0.05,
+    "key": jax.random.key(0),
+    "base_optimizer": optax.sgd(0.05),
+    "optimizer": optax.adam(0.1),
+    "adv_optimizer": optax.sgd(0.01),
+    "l2_norm_clip": 1.0,
+    "noise_multiplier": 0.0,
+}
+NESTED = {
+    "flatten": optax.flatten(OPTIMIZERS["schedule-free"]),
+    "partition": optax.partition(
+        {"free": OPTIMIZERS["schedule-free"], "plain": optax.adam(0.1)},
+        {"radius": "plain", "class_radius": "free", "temperature": "free"},
+    ),
+    "adaptive_grad_clip": optax.chain(optax.adaptive_grad_clip(0.5), optax.sgd(0.2)),
+    "flat sm3": optax.flatten(optax.sm3(0.1)),
+    "warm fromage": optax.fromage(optax.linear_schedule(0, 0.05, 5)),
+    "opaque sam": optax.contrib.sam(optax.adam(0.1), optax.sgd(0.01), opaque_mode=True),
+}
+
+
+def exported_optimizers():
+    for module in (optax, optax.contrib):
+        for name, make in vars(module).items():
+            if not inspect.isfunction(make) or name.startswith(("_", "scale_by")):
+                continue
+            parameters = inspect.signature(make).parameters
+            is_wrapper = {"base_optimizer", "adv_optimizer"} & set(parameters)
+            if is_wrapper or any("learning_rate" in key for key in parameters):
+                needed = [
+                    key for key, p in parameters.items() if p.default is p.empty or key == "key"
+                ]
+                yield name, make(**{key: ARGUMENTS[key] for key in needed})
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_every_optimizer_of_optax_lowers_the_loss_or_is_refused(share_of_the_gain):
+    shares, refusals = {}, {}
+    for name, optimizer in [*exported_optimizers(), *NESTED.items()]:
+        try:
+            shares[name] = float(share_of_the_gain(tune(optimizer, steps=100)))
+        except TypeError as error:
+            refusals[name] = str(error)
+    assert len(shares) > 40
+    assert {name: share for name, share in shares.items() if not share > 0.01} == {}
+    assert min(shares[name] for name in ("fromage", "sam", *NESTED)) > 0.4
+    # These want a learning rate, a gradient for each row, and no scalar parameter.
+    assert set(refusals) <= {"adadelta", "dpsgd", "sm3"}
+    assert all("cannot take a step" in message for message in refusals.values())
 
 
 def test_a_schedule_free_optimizer_gives_its_evaluation_parameters():

@@ -114,11 +114,12 @@ def test_a_descent_that_outgrows_its_lists_is_exact(max_bytes, sorts, monkeypatc
     tight = ol.Samples(np.repeat(RNG.normal(size=(200, 3)), 3, 0) + RNG.normal(size=(600, 3)) / 99,
                        np.repeat(np.arange(200) % 3, 3))  # fmt: skip
     clf = ol.Classifier(ol.Wasserstein(1e3), tight, temperature=0.3)
-    start = ol.tune(clf, optimizer=optax.set_to_zero(), steps=1).classifier.method.radius
+    scanned = ol.tune(clf, learn="radius", optimizer=optax.set_to_zero(), steps=1)
+    start = scanned.classifier.method.radius
     sorts.clear()
     step = np.log(1.5 / start) / 9
     grow = optax.stateless(lambda grad, _: jax.tree.map(lambda g: jnp.full_like(g, step), grad))
-    losses = ol.tune(clf, optimizer=grow, steps=10).losses
+    losses = ol.tune(clf, learn="radius", optimizer=grow, steps=10).losses
 
     for index in range(1, 10):
         moved = ol.Classifier(ol.Wasserstein(start * np.exp(index * step)), tight, temperature=0.3)

@@ -29,7 +29,7 @@ def test_any_start_ends_as_low_as_a_fine_grid(method):
 
     best = min(log_loss(classifier(r).leave_one_out_logits()) for r in np.geomspace(1e-5, 30, 200))
     for start in (1e-7, 1e-2, 1e3):
-        result = ol.tune(classifier(start), steps=60)
+        result = ol.tune(classifier(start), learn="radius", steps=60)
         loss = log_loss(result.classifier.leave_one_out_logits())
         assert loss <= 1.0002 * best  # The scan alone comes within a percent.
         assert result.losses.shape == (61,)
@@ -137,7 +137,7 @@ def test_a_penalty_pulls_the_radii_together_wherever_they_start():
 
 def test_a_penalty_is_in_units_of_one_rows_loss():
     clf = ol.Classifier(ol.Wasserstein(np.ones(3)), UNEVEN, temperature=0.5)
-    result = ol.tune(clf, steps=60, penalty=3)
+    result = ol.tune(clf, learn="radius", steps=60, penalty=3)
     shifts = np.log(result.classifier.method.radius) / 0.5
     penalty = 3 * np.square(shifts - shifts.mean()).sum() / len(LABELS)
     assert penalty > 1e-3

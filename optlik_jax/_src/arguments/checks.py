@@ -81,6 +81,11 @@ def private_copy(array: AnyArray) -> Array:
         return jax.device_put(array, may_alias=False)
 
 
+def unshared(tree: T) -> T:
+    """Gives a result arrays of its own, so that donating it leaves the arguments whole."""
+    return jax.tree.map(lambda leaf: private_copy(leaf) if isinstance(leaf, Array) else leaf, tree)
+
+
 def working_dtype(dtype: DTypeLike) -> np.dtype:
     """Returns the dtype in which data of `dtype` is computed, which is float32 at least."""
     if jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4:
@@ -127,10 +132,24 @@ def _tensor_to_numpy(tensor: Any) -> np.ndarray:
     return (tensor.float() if is_narrow else tensor).numpy()
 
 
+def unmasked(value: T) -> T | np.ndarray | list[object]:
+    """Puts NaN, or None among other objects, at the masked entries of an array or of its rows."""
+    if isinstance(value, np.ma.MaskedArray):
+        if value.dtype.names is not None:
+            return value
+        if not np.ma.is_masked(value):
+            return value.data
+        if value.dtype.kind in "fiub":
+            return np.ma.filled(value.astype(np.float64), np.nan)
+        return np.array(value.tolist(), object)
+    if isinstance(value, list | tuple) and any(isinstance(v, np.ma.MaskedArray) for v in value):
+        return [unmasked(item) for item in value]
+    return value
+
+
 def _as_array(value: object, name: str) -> AnyArray:
     value = from_torch(value)
-    if isinstance(value, np.ma.MaskedArray):
-        return np.asarray(np.ma.filled(value.astype(np.float64), np.nan))
+    value = unmasked(value)
     try:
         array = np.asarray(value)
         if array.dtype == object and array.ndim > 0:
@@ -160,7 +179,7 @@ def as_finite(value: object, name: str) -> Float[Array, "..."]:
     """Converts a parameter that may have any sign."""
     array = as_floats(value, name)
     require_each(_is_finite, array, name, "finite")
-    return to_device(array)
+    return private_copy(array)
 
 
 def as_shaped(value: object, name: str, shape: tuple[int | None, ...]) -> Float[Array, "..."]:
@@ -183,7 +202,7 @@ def as_nonnegative(
         require_each(lambda values: values >= 0, array, name, ">= 0")
     if finite:
         require_each(_is_finite, array, name, "finite")
-    return to_device(array)
+    return private_copy(array)
 
 
 def as_positive_scalar(value: ArrayLike, name: str) -> Float[Array, ""]:

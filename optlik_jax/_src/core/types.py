@@ -5,7 +5,7 @@ size throughout a signature, `*batch` for any leading axes, and `#name` for a si
 1. A shape that linters could read as a Python expression starts with a space.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Protocol, TypeAlias, TypeVar, runtime_checkable
 
@@ -30,7 +30,7 @@ class SparseMatrix(Protocol):
 # Numbers as users pass them: an array of any library, a scalar, or nested lists.
 ArrayLike: TypeAlias = npt.ArrayLike | Sequence[Array]
 # Rows of features: numbers, a DataFrame, a sparse matrix, or lists with text, dates and None.
-Rows: TypeAlias = ArrayLike | SparseMatrix | Sequence[object]
+Rows: TypeAlias = ArrayLike | SparseMatrix | Sequence[object] | Mapping[str, object]
 # A label for each row: numbers or text, in an array, a series or a list.
 Labels: TypeAlias = ArrayLike | Sequence[object]
 

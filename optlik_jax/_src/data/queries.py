@@ -1,12 +1,7 @@
 """Reads queries in the terms of a model's samples, and refuses what rounding would get wrong."""
 
-import warnings
-import weakref
-
-import jax
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from optlik_jax._src.arguments import checks
@@ -15,13 +10,6 @@ from optlik_jax._src.data import recentring as offsets
 from optlik_jax._src.data.samples import Samples, exact_points, origin_of
 from optlik_jax._src.tables import frames
 from optlik_jax._src.tables.misreading import with_hints
-
-# Rounding may move a point by this share of its column's spread before that is an error.
-_HARMLESS_ROUNDING = 1e-2
-# What `_origin_and_tolerance` has returned, since that takes longer than a prediction.
-_TOLERANCES: weakref.WeakKeyDictionary[Samples, tuple[np.ndarray, np.ndarray]] = (
-    weakref.WeakKeyDictionary()
-)
 
 
 def encode(samples: Samples, x: Rows, name: str) -> AnyArray:
@@ -48,8 +36,13 @@ def round_queries(
     """Converts encoded queries to the working dtype, after subtracting any origin if asked to."""
     if from_origin and samples.recentring is not None:
         dtype = checks.working_dtype(exact.dtype)
-        if isinstance(exact, Array) or exact.dtype == np.float32:
-            _warn_if_already_blurred(samples, dtype)
+        is_rounded = isinstance(exact, Array) or exact.dtype == np.float32
+        if is_rounded and dtype == samples.points.dtype and (cause := _blur(samples)):
+            raise ValueError(
+                f"The queries come as {dtype}, as the arguments of jit do, but {cause}. So "
+                "rounding has blurred them. Subtract the offset first, from the samples and the "
+                "queries alike, or pass the queries in NumPy with all their digits, outside jit."
+            )
         x = offsets.subtract_origin(exact, samples.recentring.origin, dtype)
     else:
         x = checks.as_floats(exact, "x")
@@ -58,9 +51,7 @@ def round_queries(
 
 def require_offsets_fit(samples: Samples) -> None:
     """Raises an error if rounding blurs the points, for a metric that cannot use an origin."""
-    if samples.recentring is None or checks.is_traced(samples.recentring):
-        return
-    if cause := _describe_blur(samples, samples.points.dtype):
+    if cause := _blur(samples):
         raise _cannot_hold(samples, f"{cause}, and a Metric is given the rounded values")
 
 
@@ -107,43 +98,14 @@ def _find_clash(
     return values[is_clash.argmax() :][:2] if is_clash.any() else None
 
 
-def _warn_if_already_blurred(samples: Samples, dtype: np.dtype) -> None:
-    """Warns if queries that come in this dtype have lost the differences within some feature."""
-    if checks.is_traced(samples.recentring):
-        cause = "some feature may lie far from 0 and vary little"
-    elif not (cause := _describe_blur(samples, dtype)):
-        return
-    warnings.warn(
-        f"The queries come as {dtype}, as the arguments of jit do, but {cause}. So rounding has "
-        "blurred them. Subtract the offset first, from the samples and the queries alike, or pass "
-        "the queries in NumPy with all their digits, outside jit.",
-        stacklevel=6,
-    )
-
-
-def _describe_blur(samples: Samples, dtype: DTypeLike) -> str:
-    """Names a feature whose differences a dtype cannot hold beside its offset, or returns ""."""
-    if samples not in _TOLERANCES:
-        _TOLERANCES[samples] = _origin_and_tolerance(samples)
-    origin, tolerance = _TOLERANCES[samples]
-    is_blurred = (np.abs(np.spacing(origin.astype(np.dtype(dtype)))) > tolerance) & (origin != 0)
-    if not is_blurred.any():
+def _blur(samples: Samples) -> str:
+    """Says why the samples' dtype cannot hold rows like theirs, or returns ""."""
+    if not isinstance(samples.recentring, offsets.CoarseRecentring):
         return ""
-    feature = is_blurred.argmax()
-    return f"feature {feature} lies near {origin[feature]:.6g} and varies little"
-
-
-def _origin_and_tolerance(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
-    """Returns each feature's origin, and how far rounding may move its values."""
-    origin, _, centred, _ = jax.device_get(samples.recentring)
-    origin = np.atleast_1d(origin[0])
-    centred = centred.reshape(-1, len(origin))
-    # A feature with no origin needs no tolerance, and may be missing throughout.
-    centred = np.where(origin != 0, centred, 0)
-    lower, upper = np.nanquantile(centred, [0.25, 0.75], axis=0)
-    spread = np.where(upper > lower, upper - lower, np.nanmax(centred, 0) - np.nanmin(centred, 0))
-    # A constant column has no spread, so there whole numbers have to survive.
-    return origin, np.where(spread > 0, _HARMLESS_ROUNDING * spread, 1)
+    cause = (
+        "" if checks.is_traced(samples.recentring) else offsets.describe_blur(samples.recentring)
+    )
+    return cause or "some feature lies far from 0 and varies little"
 
 
 def _cannot_hold(samples: Samples, cause: str) -> ValueError:

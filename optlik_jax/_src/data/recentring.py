@@ -25,6 +25,8 @@ ORIGIN_PARTS = 3
 _INSPECTED_ROWS = 1024
 # A column this many spreads away from 0 would lose ten of its bits to the offset.
 _FAR_IN_SPREADS = 1e3
+# Rounding may move a point by this share of its column's spread before that is an error.
+_HARMLESS_ROUNDING = 1e-2
 
 
 class Recentring(NamedTuple):
@@ -41,6 +43,33 @@ class Recentring(NamedTuple):
     rounded: Float[AnyArray, " rows *features"]
     centred: Float[AnyArray, " rows *features"]
     lost: Float[AnyArray, " rows *features"]
+
+
+class CoarseRecentring(Recentring):
+    """A `Recentring` of points so far from 0 that queries in their dtype have lost too many digits.
+
+    A type is part of a pytree's structure, so this is known even where the arrays are traced.
+    """
+
+
+def classified(recentring: Recentring) -> Recentring:
+    """Gives concrete arrays the type that they should have."""
+    return (CoarseRecentring if describe_blur(recentring) else Recentring)(*recentring)
+
+
+def describe_blur(recentring: Recentring) -> str:
+    """Names a feature whose differences its dtype cannot hold beside its offset, or returns ""."""
+    origin = np.atleast_1d(np.asarray(recentring.origin)[0])
+    # A feature with no origin needs no tolerance, and may be missing throughout.
+    centred = np.where(origin != 0, np.asarray(recentring.centred).reshape(-1, len(origin)), 0)
+    _, spread = _middle_and_spread(centred)
+    # A constant column has no spread, so there whole numbers have to survive.
+    tolerance = np.where(spread > 0, _HARMLESS_ROUNDING * spread, 1)
+    is_blurred = (np.abs(np.spacing(origin)) > tolerance) & (origin != 0)
+    if not is_blurred.any():
+        return ""
+    feature = is_blurred.argmax()
+    return f"feature {feature} lies near {origin[feature]:.6g} and varies little"
 
 
 def recentre_if_needed(exact: AnyArray, rounded: AnyArray) -> Recentring | None:
@@ -68,7 +97,7 @@ def recentre(
     differences = TwoFloats.of(exact).minus(sum_of_parts(origin))
     centred, lost, _ = split_into_parts(differences, origin.dtype)
     with np.errstate(over="ignore", under="ignore"):
-        return Recentring(origin, exact.astype(origin.dtype), centred, lost)
+        return classified(Recentring(origin, exact.astype(origin.dtype), centred, lost))
 
 
 def centred_points(

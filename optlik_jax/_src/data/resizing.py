@@ -10,7 +10,6 @@ from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows, previous_power_of_two, round_up
 from optlik_jax._src.core.types import AnyArray, array_module
-from optlik_jax._src.data.recentring import Recentring
 from optlik_jax._src.data.samples import Samples, host_points
 from optlik_jax._src.grouping.blocks import BLOCK_SIZE, arrange_by_class, max_blocks
 from optlik_jax._src.staging.backend import is_on_accelerator
@@ -26,7 +25,7 @@ def map_rows(function: Callable[[AnyArray], AnyArray], samples: Samples) -> Samp
     recentring = samples.recentring
     if recentring is not None:
         origin, *by_row = recentring
-        recentring = Recentring(origin, *map(function, by_row))
+        recentring = type(recentring)(origin, *map(function, by_row))
     arrays = {"points": samples.points, "labels": samples.labels, "weights": samples.weights}
     return replace(samples, **jax.tree.map(function, arrays), recentring=recentring, blocks=None)
 

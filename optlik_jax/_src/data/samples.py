@@ -1,6 +1,6 @@
 """Weighted, labelled points, as users hold them."""
 
-from typing import Self
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -16,14 +16,15 @@ from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
 from optlik_jax._src.data import recentring as offsets
 from optlik_jax._src.data.recentring import Recentring
-from optlik_jax._src.data.validation import checked_labels, checked_points, checked_weights
+from optlik_jax._src.data.validation import checked_labels, checked_points, checked_weights, unit_of
 from optlik_jax._src.grouping.blocks import Blocks, arrange_by_class
 from optlik_jax._src.staging.backend import is_on_accelerator
 from optlik_jax._src.staging.placement import placed_like
 from optlik_jax._src.staging.programs import Effort, jitted
-from optlik_jax._src.tables import frames
+from optlik_jax._src.tables import containers, frames, naming
 from optlik_jax._src.tables import labels as labelling
 from optlik_jax._src.tables.classes import Classes
+from optlik_jax._src.tables.column import Column
 from optlik_jax._src.tables.schema import Schema
 
 
@@ -35,7 +36,8 @@ class Samples(PyTreeNode, saved_as="Samples"):
     differences even when JAX computes in float32.
 
     Args:
-        points: `[N, m]`, or `[N]` when each sample and each query is a scalar.
+        points: `[N, m]`, or `[N]` when each sample and each query is a scalar. If it is a frame,
+            the columns of queries are matched to its own by name.
         labels: `[N]`, booleans or whole numbers in `0..C-1`. Without them there is one
             distribution, and likelihoods have no class axis.
         weights: `[N]`, non-negative, normalised within each class. A weight of 2 repeats the row.
@@ -55,10 +57,12 @@ class Samples(PyTreeNode, saved_as="Samples"):
     # The points measured from a nearby origin, if rounding would blur them.
     recentring: Recentring | None
     num_classes: int = static()
-    # How to read a table's rows, in samples that `fit` made from one.
+    # How to read a table's rows, in samples that were made from one.
     schema: Schema | None = static()
     # The label of each class, if it is not the class's number.
     classes: Classes | None = static()
+    # The user's weights over these, which is 1 unless their dtype could not hold them.
+    weight_unit: float = static()
 
     def __init__(
         self,
@@ -68,7 +72,14 @@ class Samples(PyTreeNode, saved_as="Samples"):
         weights: ArrayLike | None = None,
         num_classes: int | None = None,
     ) -> None:
-        set_fields(self, **vars(build_samples(points, labels, weights, num_classes)))
+        containers.require_one_order(points=points, labels=labels, weights=weights)
+        schema = None
+        table = points if containers.is_sparse(points) else containers.unpacked(points, "points")
+        if containers.is_frame(table):
+            names, table = frames.numeric_columns(table, "points")
+            schema = None if naming.are_positions(names) else Schema(tuple(map(Column, names)))
+        samples = build_samples(cast(Rows, table), labels, weights, num_classes)
+        set_fields(self, **vars(samples) | {"schema": schema})
 
     def __repr__(self) -> str:
         shape = getattr(self.points, "shape", None)
@@ -84,6 +95,9 @@ class Samples(PyTreeNode, saved_as="Samples"):
         recentring = fields.pop("recentring")
         schema = fields.pop("schema")
         classes = fields.pop("classes")
+        weight_unit = float(fields.pop("weight_unit"))
+        if not 0 < weight_unit < np.inf:
+            raise ValueError(f"The unit of the weights is {weight_unit}.")
         samples = build_samples(**fields, takes_missing=True)
 
         if classes is not None and len(classes.array()) != samples.num_classes:
@@ -96,7 +110,8 @@ class Samples(PyTreeNode, saved_as="Samples"):
                 )
         if recentring is not None:
             samples = replace(samples, recentring=_checked_recentring(recentring, samples))
-        return assemble(cls, **vars(samples) | {"schema": schema, "classes": classes})
+        statics = {"schema": schema, "classes": classes, "weight_unit": weight_unit}
+        return assemble(cls, **vars(samples) | statics)
 
     @classmethod
     def __from_pickle__(cls, fields: Fields) -> Self:
@@ -105,6 +120,8 @@ class Samples(PyTreeNode, saved_as="Samples"):
         has_labels = getattr(labels, "ndim", 0) == 1 and labels.dtype.kind == "i"
         blocks = arrange_by_class(labels, fields["num_classes"]) if has_labels else None
         recentring = None if fields["recentring"] is None else Recentring(*fields["recentring"])
+        if recentring is not None and np.ndim(recentring.origin):
+            recentring = offsets.classified(recentring)
         return assemble(cls, **fields | {"blocks": blocks, "recentring": recentring})
 
 
@@ -118,7 +135,7 @@ def build_samples(
     dtype: DTypeLike | None = None,
 ) -> Samples:
     """Builds `Samples`, in which NaN may be a missing value, and perhaps in a given dtype."""
-    if frames.is_sparse(points):  # Only a fitted model makes it dense unasked.
+    if containers.is_sparse(points):  # Only a fitted model makes it dense unasked.
         exact = checks.as_numbers(points, "points")
     else:
         exact = frames.as_numeric_rows(points, "points")
@@ -142,12 +159,13 @@ def build_samples(
     samples = assemble(
         Samples,
         points=checks.private_copy(rounded),
-        labels=None if numbers is None else checks.to_device(numbers),
-        weights=checks.private_copy(row_weights),
+        labels=None if numbers is None else checks.private_copy(numbers),
+        weights=row_weights,
         blocks=blocks,
         recentring=jax.tree.map(checks.to_device, offsets.recentre_if_needed(exact, rounded)),
         num_classes=num_classes or 1,
         schema=None,
+        weight_unit=1.0 if weights is None else unit_of(weights),
         classes=None if labels is None else _boolean_classes(labels, num_classes),
     )
     return samples if checks.is_traced(samples) else placed_like(points, samples)
@@ -160,7 +178,14 @@ def as_samples(samples: Samples | ArrayLike) -> Samples:
 
 def without_names(samples: Samples) -> Samples:
     """Drops the names of columns and classes, so that models share their compiled programs."""
-    return replace(samples, schema=None, classes=None)
+    return replace(samples, schema=None, classes=None, weight_unit=1.0)
+
+
+def with_names_of(source: Samples, samples: Samples) -> Samples:
+    """Undoes `without_names`."""
+    return replace(
+        samples, schema=source.schema, classes=source.classes, weight_unit=source.weight_unit
+    )
 
 
 def require_unsharded(samples: Samples) -> None:
@@ -216,6 +241,15 @@ def exact_points(samples: Samples) -> np.ndarray:
     return offsets.exact_points(samples.points, samples.recentring)
 
 
+def named_points(samples: Samples) -> Rows:
+    """Returns the exact points, as columns by name if they came from a frame of plain numbers."""
+    points = exact_points(samples)
+    columns = () if samples.schema is None else samples.schema.columns
+    if not columns or any(column != Column(column.name) or not column.name for column in columns):
+        return points
+    return {str(column.name): values for column, values in zip(columns, points.T, strict=True)}
+
+
 def origin_of(samples: Samples) -> Float[np.ndarray, " parts *features"]:
     """Returns the point from which the samples are measured, which is usually 0."""
     if samples.recentring is None:
@@ -269,4 +303,4 @@ def _checked_recentring(arrays: tuple[np.ndarray, ...], samples: Samples) -> Rec
     origin, *by_row = recentring
     if origin.shape != (offsets.ORIGIN_PARTS, *shape[1:]) or any(a.shape != shape for a in by_row):
         raise ValueError(f"The recentring does not fit points of shape {shape}.")
-    return jax.tree.map(checks.to_device, recentring)
+    return jax.tree.map(checks.to_device, offsets.classified(recentring))

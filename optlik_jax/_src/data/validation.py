@@ -119,9 +119,9 @@ def checked_weights(
 
 def as_weights(weights: ArrayLike) -> Float[Array, "..."]:
     """Converts non-negative weights of any shape and any size. Only their ratios are kept."""
-    return checks.as_nonnegative(
-        _scaled_into_range(checks.as_numbers(weights, "weights")), "weights"
-    )
+    unit = unit_of(weights)
+    weights = checks.as_numbers(weights, "weights")
+    return checks.as_nonnegative(weights if unit == 1 else weights / unit, "weights")
 
 
 def _has_weight(weights: Float[AnyArray, " rows"]) -> Bool[AnyArray, " rows"]:
@@ -151,18 +151,19 @@ def _with_padding_in_class_zero(
         return array_module(is_kept).where(is_kept, labels, 0)
 
 
-def _scaled_into_range(weights: AnyArray) -> AnyArray:
-    """Rescales host weights that the working dtype cannot hold."""
+def unit_of(weights: ArrayLike) -> float:
+    """Returns by what to divide host weights so that the working dtype holds them."""
+    weights = checks.as_numbers(weights, "weights")
     limits = np.finfo(checks.working_dtype(weights.dtype))
     if isinstance(weights, Array) or weights.dtype.itemsize <= limits.dtype.itemsize:
-        return weights
+        return 1.0
     sizes = np.abs(weights[np.isfinite(weights) & (weights != 0)])
     if sizes.size == 0 or (limits.tiny <= sizes.min() and sizes.max() <= limits.max):
-        return weights
+        return 1.0
     # Where the range allows, no weight is lost, since each class is normalised on its own.
     if np.log2(sizes.max()) - np.log2(sizes.min()) < limits.maxexp - limits.minexp - 2:
-        return weights / (np.sqrt(sizes.max()) * np.sqrt(sizes.min()))
-    return weights / (sizes.max() / limits.max * 2)
+        return float(np.sqrt(sizes.max()) * np.sqrt(sizes.min()))
+    return float(sizes.max() / limits.max * 2)
 
 
 def _holds_text_or_missing(labels: np.ndarray) -> bool:

@@ -3,10 +3,11 @@
 import copy
 import weakref
 from collections.abc import Mapping
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
+import narwhals.stable.v2 as nw
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
@@ -23,7 +24,7 @@ from optlik_jax._src.fitting.fit import fit
 from optlik_jax._src.fitting.reading import require_two_classes
 from optlik_jax._src.inference.classifier import (
     Classifier,
-    as_model,
+    classify,
     probabilities_of,
     require_posteriors,
 )
@@ -32,11 +33,11 @@ from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, columns_of, has_radius, radius_of
 from optlik_jax._src.metrics.base import ScaledMetric
 from optlik_jax._src.runtime.batches import MIN_BATCHED_ROWS
-from optlik_jax._src.runtime.calls import answer
 from optlik_jax._src.runtime.inputs import read_queries
-from optlik_jax._src.tables import frames, training_table
+from optlik_jax._src.tables import cells, containers, frames, naming, training_table
 from optlik_jax._src.tables import labels as labelling
 from optlik_jax._src.tables.classes import Classes, number_classes
+from optlik_jax._src.tables.containers import Frame
 from optlik_jax._src.tables.misreading import with_hints
 from optlik_jax._src.tables.training_table import ColumnChoice
 from optlik_jax._src.trust.editing import with_classes_in_order, with_classes_scaled
@@ -127,7 +128,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
             weights=weights,
             key=jax.random.key(check_random_state(self.random_state).randint(2**31)),
             categorical=self.categorical,
-            groups=groups,
+            groups=None if groups is None else cells.as_vector(groups, "groups"),  # By position.
             allow_missing=True,
         )
         self.classes_ = classes
@@ -142,8 +143,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
         # scikit-learn expects a row to get the same last digit alone as among others, but a product
         # with one row rounds differently.
         padded = pad_rows(rows, MIN_BATCHED_ROWS) if 0 < len(rows) < MIN_BATCHED_ROWS else rows
-        model = replace(as_model(clf), samples=_merged(clf.samples))
-        results = answer(probabilities_of, model, padded)
+        results = classify(probabilities_of, replace(clf, samples=_merged(clf.samples)), padded)
         probabilities = np.asarray(results, np.float64)[: len(rows)]
         require_posteriors(~np.isnan(probabilities).any(1), "X")
         return probabilities / probabilities.sum(1, keepdims=True)
@@ -184,20 +184,31 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
 
     def _validated(self, X: Rows, reset: bool) -> Rows:
         """Applies scikit-learn's checks. Frames stay frames, so that columns keep their kinds."""
-        table = frames.densified(X, "X")
-        if frames.is_frame(table):
-            # Read from a file again, a name may have gained or lost a byte-order mark.
-            known_names = () if reset else getattr(self, "feature_names_in_", ())
-            if list(map(frames.clean_name, known_names)) != frames.names_of(table):
-                with with_hints(table):
-                    validate_data(self, table, reset=reset, skip_check_array=True)
-            return X
+        table = containers.unpacked(X, "X")
+        if containers.is_frame(table):
+            self._note_or_check_names(table, reset)
+            return cast(Rows, table)
         if getattr(table, "dtype", None) == jnp.bfloat16:  # scikit-learn does not know it.
             table = np.asarray(table, np.float32)
-        if frames.holds_objects(table):
-            table = frames.as_object_array(table)
+        if containers.holds_objects(table):
+            table = containers.as_object_array(table)
             return validate_data(self, table, reset=reset, dtype=None, ensure_all_finite=False)
         return validate_data(self, table, reset=reset, dtype=None, ensure_all_finite="allow-nan")
+
+    def _note_or_check_names(self, frame: Frame, reset: bool) -> None:
+        """scikit-learn would count an index as a feature, and a byte-order mark as a new name."""
+        known = [] if reset else list(map(naming.cleaned, getattr(self, "feature_names_in_", ())))
+        names = frames.names_of(frame, "X", keep=known)
+        if names == known:
+            return
+        if not isinstance(frame, Mapping):
+            is_kept = np.isin(frames.all_names_of(frame), names)
+            features = nw.from_native(frame, eager_only=True)[:, np.flatnonzero(is_kept).tolist()]
+            with with_hints(frame):
+                validate_data(self, features.to_native(), reset=reset, skip_check_array=True)
+        elif reset:  # It does not know dicts, whose names the classifier checks.
+            self.feature_names_in_ = np.array(names, object)
+            self.n_features_in_ = len(names)
 
     def _hold(
         self, clf: Classifier, classes: np.ndarray, factors: Float[np.ndarray, " classes"]
@@ -305,7 +316,9 @@ def _read_target(
 ) -> tuple[Int[np.ndarray, " rows"], Shaped[np.ndarray, " classes"]]:
     """Returns each row's class number, and the sorted labels."""
     column = _as_column(y)
-    check_consistent_length(table, column)
+    check_consistent_length(
+        next(iter(table.values())) if isinstance(table, Mapping) else table, column
+    )
     if column.dtype.kind in "fc":  # scikit-learn expects its own words for a regression's target.
         check_classification_targets(column)
     numbers, classes = number_classes(labelling.read(column, "y"), "y")

@@ -15,10 +15,7 @@ from optlik_jax._src.core.types import AnyArray, ArrayLike, Labels, Rows
 from optlik_jax._src.data.resizing import map_rows
 from optlik_jax._src.data.samples import Samples, host_points
 from optlik_jax._src.fitting.embeddings import recipe as embedding_recipe
-from optlik_jax._src.fitting.embeddings.appearance import (
-    look_like_embeddings,
-    look_like_packed_bits,
-)
+from optlik_jax._src.fitting.embeddings.appearance import look_like_embeddings
 from optlik_jax._src.fitting.reading import read_groups, read_samples
 from optlik_jax._src.fitting.tables.recipe import Recipe
 from optlik_jax._src.grouping.blocks import arrange_by_class
@@ -28,11 +25,9 @@ from optlik_jax._src.methods.parameters import MethodT, has_radius_per_class, ra
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.runtime.progress import progress_bar
 from optlik_jax._src.staging.placement import on_device_of, placed_like
+from optlik_jax._src.tables.containers import require_one_order
 from optlik_jax._src.tables.training_table import ColumnChoice, with_fills
 from optlik_jax._src.tuning.tune import numpy_generator
-
-# So few columns of probabilities cost little, even if most are empty.
-_FEW_CLASSES = 16
 
 
 @overload
@@ -83,7 +78,7 @@ def fit(
         x: a pandas or Polars DataFrame of numbers, text, categories, dates and vectors. Or `[N, m]`
             or `[N]` numbers in any units, dense or sparse, with NaN for missing values.
         y: `[N]` labels of at least two classes. The model keeps them, sorted, as `classes`. Whole
-            numbers from 0 up are taken as column numbers, so there are `max(y) + 1` columns.
+            numbers from 0 up are column numbers, unless that would leave most columns empty.
         method: a method whose kind and metric are kept, and whose parameters are learned. The
             default is `Wasserstein` with a learned metric.
         weights: `[N]`, non-negative.
@@ -106,6 +101,7 @@ def fit(
     if checks.is_traced((x, y, weights, groups)):
         raise TypeError("x, y or weights is traced. Call fit outside jit, grad and vmap.")
     with on_device_of(x), progress_bar(progress, None, "fitting", "step") as bar:
+        require_one_order(x=x, y=y, weights=weights, groups=groups)
         samples, takes_missing = read_samples(x, y, method, weights, categorical, allow_missing)
         group_numbers = read_groups(groups, len(samples.points))
         clf = _learn(samples, method, group_numbers, takes_missing, numpy_generator(key), bar)
@@ -123,17 +119,9 @@ def _learn(
     """Chooses the recipe that suits the samples, and follows it."""
     # Empty classes are set aside while it learns, so that they cost nothing.
     present = np.unique(np.asarray(samples.labels))
-    _warn_of_empty_classes(present, samples.num_classes)
     compact = _with_only_classes(present, samples)
     if method is not None and has_radius_per_class(method):
         method = with_radius(method, checks.to_device(np.asarray(radius_of(method))[present]))
-
-    if look_like_packed_bits(compact):
-        warnings.warn(
-            "x looks like binary embeddings that are packed into bytes, and a byte's value says "
-            "little. If so, pass np.unpackbits(x.astype(np.uint8), axis=1).",
-            stacklevel=4,
-        )
 
     clf = (
         _learn_from_embeddings(compact, groups, takes_missing, rng, bar) if method is None else None
@@ -180,16 +168,6 @@ def _without_weight(samples: Samples, is_dropped: Bool[np.ndarray, " rows"]) -> 
         return checks.to_device(copy)
 
     return replace(map_rows(cleared, samples), labels=samples.labels, blocks=samples.blocks)
-
-
-def _warn_of_empty_classes(present: Int[np.ndarray, " present"], num_classes: int) -> None:
-    if num_classes > max(2 * len(present), _FEW_CLASSES):
-        warnings.warn(
-            f"y holds {len(present)} distinct whole numbers up to {present[-1]}, so there are "
-            f"{num_classes:,} classes, and most are empty. For {len(present)} columns, "
-            "pass the labels as text, as with y.astype(str), or use OptimisticClassifier.",
-            stacklevel=5,
-        )
 
 
 def _with_only_classes(present: Int[np.ndarray, " present"], samples: Samples) -> Samples:

@@ -1,6 +1,6 @@
 """Reads and checks what `fit` is given."""
 
-import warnings
+from typing import cast
 
 import numpy as np
 from jaxtyping import Int, Shaped
@@ -9,6 +9,7 @@ from optlik_jax._src.arguments import checks
 from optlik_jax._src.arguments.exact import as_plain_floats
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
+from optlik_jax._src.data import copies
 from optlik_jax._src.data.resizing import group_equal_rows
 from optlik_jax._src.data.samples import (
     Samples,
@@ -17,17 +18,21 @@ from optlik_jax._src.data.samples import (
     class_weights,
     host_points,
 )
+from optlik_jax._src.fitting.embeddings.appearance import look_like_packed_bits
 from optlik_jax._src.methods import parameters
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.divergences import Divergence
 from optlik_jax._src.metrics.norms import Hamming
 from optlik_jax._src.runtime.inputs import require_precision
-from optlik_jax._src.tables import cells, training_table
+from optlik_jax._src.tables import cells, containers, frames, training_table
 from optlik_jax._src.tables import labels as labelling
 from optlik_jax._src.tables.classes import number_classes
 from optlik_jax._src.tables.schema import Schema
 from optlik_jax._src.tables.spelling import quoted
 from optlik_jax._src.tables.training_table import ColumnChoice
+
+# So few columns of probabilities cost little, even if most are empty.
+_FEW_CLASSES = 16
 
 
 def read_samples(
@@ -46,10 +51,11 @@ def read_samples(
     if method is not None:
         checks.require_instance(method, "method", Method, "ol.Wasserstein(0.1)")
 
+    x = cast(Rows, containers.unpacked(x, "x"))
     points, schema = training_table.read(x, categorical)
-    labels = labelling.read(y, "y")
+    labels = labelling.read(labelling.without_weightless(y, weights), "y")
     classes = None
-    if not labelling.are_class_numbers(labels):
+    if not labelling.are_class_numbers(labels) or _leave_most_columns_empty(labels):
         labels, classes = number_classes(labels, "y")
 
     takes_missing = False
@@ -64,11 +70,12 @@ def read_samples(
     samples = build_samples(points, labels, weights, None, takes_missing=True)
     samples = replace(samples, schema=schema, classes=classes or samples.classes)
     require_two_classes(class_labels(samples)[class_weights(samples) > 0])
+    _require_unpacked(x, samples)
     if method is not None:
         parameters.check_method(method, samples)
         require_precision(method, samples)
-        _warn_of_categories_as_numbers(method, schema)
-        _warn_of_continuous_data(method, samples)
+        _require_no_categories_as_numbers(method, schema)
+        _require_discrete_data(method, samples)
     return samples, takes_missing
 
 
@@ -113,28 +120,44 @@ def _decide_on_missing(
     return bool(allow_missing)
 
 
-def _warn_of_categories_as_numbers(method: Method, schema: Schema | None) -> None:
+def _require_no_categories_as_numbers(method: Method, schema: Schema | None) -> None:
     metric = parameters.metric_of(method)
     if schema is None or parameters.takes_missing(method) or isinstance(metric, Hamming):
         return
     # Two levels have no order to get wrong.
     names = [c.name for c in schema.columns if c.kind == "category" and len(c.levels) > 2]
     if names:
-        warnings.warn(
-            f"This {type(method).__name__} reads the levels of {names} as numbers in an arbitrary "
-            "order. Leave method at its default, use the Hamming metric, or pass one-hot columns.",
-            stacklevel=5,
+        raise ValueError(
+            f"This {type(method).__name__} would read the levels of {names} as numbers in an "
+            "arbitrary order. Leave method at its default, use the Hamming metric, or pass one-hot "
+            "columns."
         )
 
 
-def _warn_of_continuous_data(method: Method, samples: Samples) -> None:
+def _require_discrete_data(method: Method, samples: Samples) -> None:
     if not isinstance(method, Divergence):
         return
     points = host_points(samples)[np.asarray(samples.weights) > 0]
-    distinct, _ = group_equal_rows(points.reshape(len(points), -1))
-    if len(distinct) == len(points):
-        warnings.warn(
-            f"No sample repeats, and {type(method).__name__} only asks whether points are equal, "
-            "so it can learn nothing from this data. Use Wasserstein for continuous features.",
-            stacklevel=5,
+    points = points.reshape(len(points), -1)
+    distinct, _ = group_equal_rows(points)
+    if len(distinct) == len(points) or not copies.expected_equals(points, len(distinct)).any():
+        raise ValueError(
+            f"{type(method).__name__} only asks whether points are equal, and no sample repeats "
+            "but for copies, so it can learn nothing. Use Wasserstein for continuous features."
+        )
+
+
+def _leave_most_columns_empty(labels: Shaped[np.ndarray, " rows"]) -> bool:
+    return bool(labels.max(initial=0) >= max(2 * len(np.unique(labels)), _FEW_CLASSES))
+
+
+def _require_unpacked(x: Rows, samples: Samples) -> None:
+    if not look_like_packed_bits(samples):
+        return
+    columns = frames.columns_of(x if containers.is_frame(x) else np.asarray(x), "x")
+    if all(column.values.dtype.kind != "f" for column in columns):
+        raise ValueError(
+            "x looks like binary embeddings that are packed into bytes, and a byte's value says "
+            "little. Pass np.unpackbits(x.astype(np.uint8), axis=1). If the bytes are "
+            "measurements, pass them as floats, which are taken as they are."
         )

@@ -7,17 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, Num
 
+from optlik_jax._src.data.copies import are_copied
 from optlik_jax._src.data.resizing import group_equal_rows
 from optlik_jax._src.data.samples import Samples, centred_host_points
 from optlik_jax._src.tuning.folds import deal_into_folds
 
 NUM_FOLDS = 8
-# Equal rows are copies if independent features would give fewer than this share of them.
-_CHANCE_SHARE = 0.05
-# A column holds measurements if it has a distinct value for this share of the distinct rows, and
-# more values than this in all.
-_MEASURED_SHARE = 0.9
-_MIN_MEASURED_VALUES = 10
 # When rows are thinned, a rare class keeps up to this share of an even class's rows, and two more.
 _RARE_CLASS_SHARE = 1 / 8
 
@@ -65,18 +60,13 @@ class TrainingRows(NamedTuple):
 
 
 def merge_copies(rows: TrainingRows) -> TrainingRows:
-    """Sorts the rows by content, and merges those that were copied.
-
-    Leave-one-out finds a copied row's twin at distance 0 and learns to trust only exact matches. In
-    discrete data equal rows are real evidence, which new rows will also find, so those stay apart.
-    """
+    """Sorts the rows by content, and merges those that were copied."""
     keys = [rows.labels] if rows.groups is None else [rows.labels, rows.groups]
     first_rows, kinds = group_equal_rows(np.column_stack([*keys, rows.x]))
     if len(first_rows) == len(rows.x):
         return rows.take(first_rows)
 
-    expected = _expected_equals(rows.x, len(first_rows))
-    is_copied = expected < _CHANCE_SHARE * np.bincount(kinds)[kinds]
+    is_copied = are_copied(rows.x, kinds)
     is_first = first_rows[kinds] == np.arange(len(kinds))
     kept = np.flatnonzero(is_first | ~is_copied)
     kept = kept[np.lexsort((rows.weights[kept], kinds[kept]))]
@@ -119,16 +109,3 @@ def warn_that_none_is_held_out() -> None:
         "of the probabilities is a rule of thumb. Give some classes a second row.",
         stacklevel=2,
     )
-
-
-def _expected_equals(
-    x: Float[np.ndarray, "rows features"], num_distinct: int
-) -> Float[np.ndarray, " rows"]:
-    """Returns how many rows would equal each one if the features were independent."""
-    expected = np.full(len(x), float(len(x)))
-    for column in x.T:
-        _, value_of_row, counts = np.unique(column, return_inverse=True, return_counts=True)
-        if len(counts) > max(_MEASURED_SHARE * num_distinct, _MIN_MEASURED_VALUES):
-            return np.zeros(len(x))  # Measurements never tie by chance.
-        expected *= counts[value_of_row] / len(x)
-    return expected

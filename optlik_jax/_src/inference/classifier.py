@@ -1,15 +1,15 @@
 """A probabilistic classifier made of a method and labelled samples, plain or prepared."""
 
-import warnings
 from typing import Generic, NoReturn, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from optlik_jax._src.arguments import checks
+from optlik_jax._src.core.bits import into_safe_range, magnitude_bits
 from optlik_jax._src.core.numerics import nan_unless, normalised
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields, static
 from optlik_jax._src.core.saveable import Fields
@@ -22,6 +22,7 @@ from optlik_jax._src.data.samples import (
     labels_and_blocks,
     require_original_labels,
     require_unsharded,
+    with_names_of,
     without_names,
 )
 from optlik_jax._src.grouping.blocks import Blocks
@@ -31,11 +32,17 @@ from optlik_jax._src.methods.parameters import check_method, with_radius_of, wit
 from optlik_jax._src.runtime import cache, preparing
 from optlik_jax._src.runtime.calls import answer, without_spare_classes
 from optlik_jax._src.runtime.compiling import hidden_from_constant_folding
-from optlik_jax._src.runtime.inputs import encode_queries, read_queries, require_precision
+from optlik_jax._src.runtime.inputs import (
+    encode_queries,
+    read_queries,
+    require_precision,
+    takes_empty_rows,
+)
 from optlik_jax._src.runtime.model import (
     MeshLayout,
     Model,
     QueryFunction,
+    Results,
     log_likelihoods,
     samples_as_queries,
 )
@@ -72,21 +79,21 @@ class BaseClassifier(Generic[MethodT_co]):
         """Returns the most probable labels.
 
         Class numbers come as a JAX array, with -1 where the posterior is NaN. Other labels come as
-        a NumPy array, so they cannot be traced, and a posterior of NaN is an error. Booleans come
-        in NumPy too, but can be traced, and a posterior of NaN gives False.
+        a NumPy array, and a posterior of NaN is an error. Of those, only booleans can be traced.
         """
         best = self._answer(_best_classes, x)
         if self.samples.classes is None:
             return best
-        if self.samples.classes.are_booleans:
-            return _as_booleans(best)
+        if self.samples.classes.are_booleans and checks.is_traced(best):
+            return best == 1
         if checks.is_traced(best):
             raise TypeError(
                 "predict gives labels that JAX cannot trace. Use logits under jit, and "
                 "classes[logits.argmax(-1)] outside it."
             )
-        require_posteriors(np.asarray(best) >= 0, "x")
-        return self.classes[np.asarray(best)]
+        numbers = jax.device_get(best)
+        require_posteriors(numbers >= 0, "x")
+        return self.classes[numbers]
 
     def leave_one_out_logits(self, rows: ArrayLike | None = None) -> Float[Array, "*batch classes"]:
         """Returns the logits of samples, each with its own row dropped and its class renormalised.
@@ -111,11 +118,12 @@ class BaseClassifier(Generic[MethodT_co]):
         Columns come in the training order, with categories as codes and dates as seconds from a
         date in the training data. Encoding such an array again changes nothing.
         """
-        return encode_queries(self.method, self.samples, frame, "frame")
+        rows = encode_queries(self.method, self.samples, frame, "frame")
+        return rows.copy() if isinstance(rows, np.ndarray) else rows  # It may be a view of `frame`.
 
     def _answer(self, function: QueryFunction[Array], x: Rows) -> Array:
         rows = read_queries(self.method, self.samples, x)
-        return answer(function, as_model(self), rows)
+        return classify(function, self, rows)
 
 
 class Classifier(BaseClassifier[MethodT_co], PyTreeNode, saved_as="Classifier"):
@@ -251,13 +259,30 @@ def freeze_and_prepare(clf: Classifier[MethodT_co]) -> PreparedClassifier[Method
     method = with_radius_of(clf.method, method)
 
     model = preparing.prepared(replace(as_model(clf), method=method, samples=samples))
-    named = replace(model.samples, schema=samples.schema, classes=samples.classes)
-    return jax.tree.map(checks.private_copy, replace(model, samples=named))
+    return checks.unshared(replace(model, samples=with_names_of(samples, model.samples)))
+
+
+def classify(
+    function: QueryFunction[Results], clf: BaseClassifier, rows: Float[AnyArray, "*batch features"]
+) -> Results:
+    """Applies a function of the logits to queries that have been read."""
+    takes_empty = takes_empty_rows(clf.method, clf.samples)
+    return answer(function, as_model(clf), rows, takes_empty_rows=takes_empty)
 
 
 def logits_of(clf: PreparedClassifier, batch: Batch) -> Float[Array, "queries classes"]:
     """Returns the logits of a batch."""
-    return bayes.tempered_logits(log_likelihoods(clf, batch), clf.prior, clf.temperature)
+    logits = bayes.tempered_logits(log_likelihoods(clf, batch), clf.prior, clf.temperature)
+    if (is_empty := batch.is_empty) is None:
+        return logits
+
+    # A learned prior also corrects offsets between the likelihoods, so it is no answer on its own.
+    def with_frequencies() -> Array:
+        weights = lax.stop_gradient(clf.samples.weights)
+        frequencies = _frequencies_in_jax(weights, labels_and_blocks(clf.samples)[1])
+        return jnp.where(is_empty[:, None], jnp.log(frequencies).astype(logits.dtype), logits)
+
+    return lax.cond(is_empty.any(), with_frequencies, lambda: logits)
 
 
 def probabilities_of(clf: PreparedClassifier, batch: Batch) -> Float[Array, "queries classes"]:
@@ -268,24 +293,10 @@ def probabilities_of(clf: PreparedClassifier, batch: Batch) -> Float[Array, "que
 def require_posteriors(has_posterior: Bool[np.ndarray, "..."] | np.bool_, name: str) -> None:
     """Raises an error that names the first query with no posterior."""
     if not has_posterior.all():
-        raise ValueError(_no_posterior(has_posterior, name))
-
-
-def _no_posterior(has_posterior: Bool[np.ndarray, "..."] | np.bool_, name: str) -> str:
-    return (
-        f"Row {has_posterior.argmin()} of {name} has no posterior: it holds infinity, a number "
-        "too large for float32, or more missing values than this model takes."
-    )
-
-
-def _as_booleans(best: Int[Array, "*batch"]) -> Bool[AnyArray, "*batch"]:
-    """Converts class numbers. pandas takes NumPy's booleans as a mask, but JAX's as names."""
-    if checks.is_traced(best):
-        return best == 1
-    numbers = jax.device_get(best)
-    if (numbers < 0).any():
-        warnings.warn(f"{_no_posterior(numbers >= 0, 'x')} It gets False.", stacklevel=3)
-    return np.asarray(numbers == 1)
+        raise ValueError(
+            f"Row {has_posterior.argmin()} of {name} has no posterior: it holds infinity, a number "
+            "too large for float32, or more missing values than this model takes."
+        )
 
 
 def _best_classes(clf: PreparedClassifier, batch: Batch) -> Int[Array, " queries"]:
@@ -313,7 +324,7 @@ def _checked_rows(rows: ArrayLike | None, clf: BaseClassifier) -> Int[AnyArray, 
     if num_rows is not None and not checks.is_traced(rows) and not is_on_accelerator(rows):
         rows = np.asarray(rows)
         checks.require((rows >= 0) & (rows < num_rows), rows, "rows", f"from 0 to {num_rows - 1}")
-    return rows
+    return rows.copy() if isinstance(rows, np.ndarray) else rows  # It is read after the call ends.
 
 
 @bounded_jit()
@@ -342,7 +353,9 @@ def _class_frequencies(samples: Samples, blocks: Blocks) -> Float[AnyArray, " cl
 
 @cheap_jit()
 def _frequencies_in_jax(weights: Float[Array, " rows"], blocks: Blocks) -> Float[Array, " classes"]:
-    totals = blocks.sum(blocks.pack(normalised(weights)[:, None]))[:, 0]
+    packed = blocks.pack(weights[:, None])
+    packed = into_safe_range(packed, blocks.max(magnitude_bits(packed), initial=0).max())
+    totals = blocks.sum(packed)[:, 0]
     # Without any weight, as in an empty memory bank, all the classes are equally likely.
     return normalised(jnp.where(totals.any(), totals, 1))
 

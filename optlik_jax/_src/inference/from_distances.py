@@ -42,7 +42,7 @@ def wasserstein_likelihood(
         [0.75  0.125]
     """
     table.require(solver)
-    distances = _checked_distances(distances)
+    distances = _checked_distances(distances, copy=checks.has_tracer((radius, weights)))
     radius = checks.as_nonnegative(radius, "radius", finite=False)
     if weights is not None and checks.as_numbers(weights, "weights").ndim > 1:
         weights = as_weights(weights)
@@ -51,12 +51,12 @@ def wasserstein_likelihood(
     _require_shapes_fit(distances.shape, radius.shape, weights.shape)
 
     values = _solve(distances, radius, weights, solver)
-    # Distances on the host were not copied, so they must be read before their owner goes on.
+    # Distances on the host may not be a copy, so they must be read before their owner goes on.
     return values if isinstance(distances, Array) else jax.block_until_ready(values)
 
 
-def _checked_distances(distances: ArrayLike) -> Float[AnyArray, "*batch rows"]:
-    distances = checks.as_floats(distances, "distances", copy=False)
+def _checked_distances(distances: ArrayLike, copy: bool) -> Float[AnyArray, "*batch rows"]:
+    distances = checks.as_floats(distances, "distances", copy=copy)
     if distances.ndim == 0 or distances.shape[-1] == 0:
         raise ValueError(f"distances has shape {distances.shape}: its last axis has no samples.")
     # The minimum is the quick test. It is also NaN if a distance is, which is allowed.

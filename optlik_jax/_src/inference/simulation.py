@@ -1,6 +1,5 @@
 """Samples from a simulator, for likelihood-free inference over a finite grid of parameters."""
 
-import warnings
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -60,7 +59,7 @@ def simulate(key: Array, simulator: Simulator, grid: PyTree, num_samples: int) -
         keys = jax.random.split(key, (num_classes, num_samples))
         return jax.vmap(jax.vmap(draw_one, (0, None)))(keys, grid)
 
-    _warn_of_other_randomness(draw_one, key, grid)
+    _require_randomness_from_key(draw_one, key, grid, num_samples)
     # A new function each time, since the simulator may read attributes or globals that changed.
     draws = jax.jit(draw_all)(key, grid)
     if not checks.is_traced(draws):
@@ -109,7 +108,9 @@ def _require_finite(draws: np.ndarray, grid: PyTree) -> None:
         )
 
 
-def _warn_of_other_randomness(draw_one: Simulator, key: Array, grid: PyTree) -> None:
+def _require_randomness_from_key(
+    draw_one: Simulator, key: Array, grid: PyTree, num_samples: int
+) -> None:
     """Traces the simulator twice. Numbers from another generator become constants that differ."""
 
     def one_point(values: AnyArray) -> Array:
@@ -122,16 +123,17 @@ def _warn_of_other_randomness(draw_one: Simulator, key: Array, grid: PyTree) -> 
     program = trace()
     pairs = zip(_constants(program), _constants(trace()), strict=False)
     key_variable = program.jaxpr.invars[0]
+    uses_key = any(operand is key_variable for step in program.eqns for operand in step.invars)
     if not all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
         cause = "draws from a generator outside JAX, such as NumPy's"
-    elif not any(operand is key_variable for step in program.eqns for operand in step.invars):
+    elif num_samples > 1 and not uses_key:
         cause = "does not use its key. Perhaps it draws from NumPy's generator"
     else:
         return
-    warnings.warn(
+    raise ValueError(
         f"The simulator {cause}. It is traced once, so every draw would get the same such numbers. "
-        "Use jax.random with the key, or simulate in NumPy and build ol.Samples from the draws.",
-        stacklevel=3,
+        "Use jax.random with the key, or simulate in NumPy and build ol.Samples from the draws. If "
+        "nothing in it is random, pass num_samples=1."
     )
 
 

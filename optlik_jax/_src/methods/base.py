@@ -20,12 +20,14 @@ class Batch(NamedTuple):
         left_out: a row of the samples that each does not see, for leave-one-out.
         wanted: false where any finite answer will do, as for padding.
         class_factors: what multiplies each query's distances to the samples of each class.
+        is_empty: true for a row of which nothing is known. Only a classifier reads it.
     """
 
     x: Float[Array, "queries features"]
     left_out: Int[Array, " queries"] | None = None
     wanted: Bool[Array, " queries"] | None = None
     class_factors: Float[Array, "queries classes"] | None = None
+    is_empty: Bool[Array, " queries"] | None = None
 
 
 class Method(PyTreeNode, abc.ABC):

@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PyTree
@@ -46,7 +47,7 @@ class Metric(GroundMetric, saved_as="Metric"):
     ) -> None:
         if not callable(fn):
             raise TypeError(f"fn must be a function fn(params, a, b), got {type(fn).__name__}.")
-        set_fields(self, params=jax.tree.map(jnp.array, params), fn=fn)
+        set_fields(self, params=jax.tree.map(_own_copy, params), fn=fn)
 
     def distances_from(self, points: Array, used: Array, backend: Backend) -> DistanceFn:
         def distances(x: Float[Array, "queries features"]) -> Float[Array, "rows queries"]:
@@ -121,6 +122,11 @@ class Metric(GroundMetric, saved_as="Metric"):
         if value.shape != ():
             raise ValueError(f"The metric's fn must return a scalar, got shape {value.shape}.")
         return value
+
+
+def _own_copy(param: ArrayLike) -> Array:
+    # JAX may read a NumPy array after `jnp.array` has returned.
+    return jnp.array(param.copy() if isinstance(param, np.ndarray) else param)
 
 
 def _map_rows(function: Callable[..., Array], batch_size: int, *arrays: Array) -> Array:

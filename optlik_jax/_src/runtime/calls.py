@@ -30,6 +30,7 @@ def answer(
     model: Model,
     x: Float[AnyArray, "*batch features"],
     reuse: bool = True,
+    takes_empty_rows: bool = False,
 ) -> Results:
     """Applies a function of a model and a batch to queries of any shape, in few programs.
 
@@ -38,13 +39,15 @@ def answer(
         model: plain or prepared.
         x: the queries.
         reuse: whether to prepare the samples for later calls too.
+        takes_empty_rows: see `on_usable_rows`.
     """
     ready = cache.ready(model) if reuse else Ready(model)
     if _may_be_padded(ready, x):
         size = batches.size_for(x.size // x.shape[-1], ready.model.samples)
-        results = batches.in_batches(ready.bind(program, function=function), x, size)
+        compiled = ready.bind(program, function=function, takes_empty_rows=takes_empty_rows)
+        results = batches.in_batches(compiled, x, size)
     else:
-        results = _as_they_are(function, ready.model, x)
+        results = _as_they_are(function, ready.model, x, takes_empty_rows)
     return without_spare_classes(results, x.ndim - 1, model, ready.model)
 
 
@@ -53,18 +56,18 @@ def program(
     x: Float[Array, "*batch features"],
     wanted: Bool[Array, " queries"] | None,
     function: QueryFunction[Results],
+    takes_empty_rows: bool,
     split: NamedSharding | None = None,
 ) -> Results:
     """What is compiled. Only the `wanted` rows need answers, and the queries may be `split`."""
+    on_rows = functools.partial(on_usable_rows, function, takes_empty_rows=takes_empty_rows)
 
     def on_device(model: Model, x: Array, wanted: Array | None) -> Results:
         if wanted is not None or not batches.needs_a_loop(x, model.samples):
-            return on_usable_rows(function, model, x, wanted)
+            return on_rows(model, x, wanted)
         if model.preparation is None:
             model = replace(model, preparation=prepare_samples(model.method, model.samples, True))
-        return batches.in_a_loop(
-            functools.partial(on_usable_rows, function, model), x, model.samples
-        )
+        return batches.in_a_loop(functools.partial(on_rows, model), x, model.samples)
 
     if model.mesh_layout is not None:
         return meshes.on_model_mesh(on_device, model, model.mesh_layout, x)
@@ -107,9 +110,12 @@ def _may_be_padded(ready: Ready, x: AnyArray) -> bool:
     return not (is_spread or jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 
 
-def _as_they_are(function: QueryFunction[Results], model: Model, x: AnyArray) -> Results:
+def _as_they_are(
+    function: QueryFunction[Results], model: Model, x: AnyArray, takes_empty_rows: bool
+) -> Results:
     """Runs one program on queries of their own shape."""
     split = meshes.split_of(x) if isinstance(x, Array) and model.mesh_layout is None else None
     if checks.has_tracer((model, x)) and model.mesh_layout is None:
         model, x = vary_together(hidden_from_constant_folding((model, x)))
-    return jitted(program, Effort.FULL, function=function, split=split)(model, x, None)
+    statics = {"function": function, "takes_empty_rows": takes_empty_rows, "split": split}
+    return jitted(program, Effort.FULL, **statics)(model, x, None)

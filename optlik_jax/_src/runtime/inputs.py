@@ -9,12 +9,14 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from optlik_jax._src.arguments import checks
 from optlik_jax._src.arguments.checks import to_device
+from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray, Rows, array_module
-from optlik_jax._src.data import queries
+from optlik_jax._src.data import copies, queries
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.data.recentring import centred_points, split_into_parts, sum_of_parts
 from optlik_jax._src.data.samples import Samples, exact_points
@@ -52,8 +54,8 @@ class EmptyRows:
         if self._num_empty:
             warnings.warn(
                 f"Row {self._first_empty} of {name} is empty in every column that the model uses, "
-                f"and so are {self._num_empty} in all. Nothing is known of such a row, yet it gets "
-                "an answer. Drop those rows: a spreadsheet often leaves some at the end of a file.",
+                f"and so are {self._num_empty} in all. Nothing is known of such a row, so it gets "
+                "the classes' frequencies. A spreadsheet often leaves some at the end of a file.",
                 stacklevel=5,
             )
 
@@ -71,14 +73,28 @@ def encode_queries(
         # An embedding that is mostly filled in lies near the centre, in a direction that is noise
         # but would be taken as evidence. It stays missing, and so gets no posterior.
         is_mostly_missing = 2 * (numbers != numbers).sum(-1, keepdims=True) > numbers.shape[-1]
-        return array_module(filled).where(is_mostly_missing, np.nan, filled)
+        return _blanked(is_mostly_missing, filled)
 
-    if isinstance(numbers, np.ndarray) and (filled is not numbers or takes_missing(method)):
+    may_hold_nan = numbers.dtype.kind not in "iub"
+    if not may_hold_nan or (filled is numbers and not takes_missing(method)):
+        return filled
+    is_empty = _is_empty(numbers, samples)
+    if isinstance(is_empty, np.ndarray | np.bool_):
         noted = empty_rows or EmptyRows()
-        noted.note(_is_empty(numbers, samples))
+        noted.note(is_empty)
         if empty_rows is None:
             noted.warn(name)
-    return filled
+        if not is_empty.any():
+            return filled
+    return _blanked(
+        is_empty.reshape(*is_empty.shape, 1) if samples.points.ndim == 2 else is_empty, filled
+    )
+
+
+def takes_empty_rows(method: Method, samples: Samples) -> bool:
+    """Returns whether a row that is all NaN is one of which nothing is known, and no error."""
+    has_fills = samples.schema is not None and samples.schema.has_fills
+    return takes_missing(method) or (has_fills and not isinstance(metric_of(method), Projected))
 
 
 def read_queries(
@@ -96,6 +112,21 @@ def read_own_samples(method: Method, samples: Samples) -> Float[np.ndarray, "row
     """Converts concrete samples as if they were queries, on the host."""
     from_origin = not sees_offsets(method)
     return np.asarray(queries.round_queries(samples, exact_points(samples), from_origin))
+
+
+def require_other_rows(
+    method: Method,
+    samples: Samples,
+    x: Float[np.ndarray, "rows features"],
+    labels: Int[np.ndarray, " rows"],
+    name: str,
+) -> None:
+    """Raises an error if rows that are to evaluate a model are its own samples."""
+    if checks.is_traced(samples):  # Other processes hold them.
+        return
+    is_used = np.asarray(samples.weights) > 0
+    own_x = read_own_samples(method, samples)[is_used]
+    copies.require_new_rows(x, labels, own_x, np.asarray(samples.labels)[is_used], name)
 
 
 def require_precision(method: Method, samples: Samples) -> None:
@@ -127,10 +158,16 @@ def measured_from_zero(columns: Columns, samples: Samples) -> Columns:
     return replace(columns, centre=to_device(split_into_parts(centre, columns.centre.dtype)))
 
 
-def _is_empty(numbers: np.ndarray, samples: Samples) -> Bool[np.ndarray, "*batch"] | np.bool_:
+@with_standard_promotion
+def _is_empty(numbers: AnyArray, samples: Samples) -> Bool[AnyArray, "*batch"] | np.bool_:
     rows = numbers if samples.points.ndim == 2 else numbers[..., None]
     is_used = True if samples.schema is None else samples.schema.is_used
-    return np.all(rows != rows, axis=-1, where=is_used)
+    return (rows != rows).all(-1, where=is_used)
+
+
+@with_standard_promotion
+def _blanked(is_blank: AnyArray | np.bool_, rows: AnyArray) -> AnyArray:
+    return array_module(rows).where(is_blank, np.nan, rows)
 
 
 def _measured_from(origin: Float[AnyArray, " parts *features"], method: MethodT) -> MethodT:

@@ -127,17 +127,21 @@ def on_usable_rows(
     model: Model,
     x: Float[Array, "*batch features"],
     wanted: Bool[Array, " queries"] | None,
+    takes_empty_rows: bool = False,
 ) -> Results:
     """Extends a function of a batch to queries of any shape, with NaN or -1 for unusable ones.
 
-    Those never enter the function, so they cannot spoil the gradients of the others.
+    Those never enter the function, so they cannot spoil the gradients of the others. If the
+    function takes empty rows, it is told which those are, and answers for them.
     """
     rows = x.reshape(-1, x.shape[-1])
     is_usable = checks.usable_rows(rows, takes_missing(model.method))
+    is_empty = jnp.isnan(rows).all(1) if takes_empty_rows else None
     rows = jnp.where(is_usable[:, None], rows, _stand_in(model))
-    results = function(
-        model, Batch(rows, wanted=is_usable if wanted is None else is_usable & wanted)
-    )
+    wanted = is_usable if wanted is None else is_usable & wanted
+    results = function(model, Batch(rows, wanted=wanted, is_empty=is_empty))
+    if is_empty is not None:
+        is_usable |= is_empty
 
     def finish(result: Array) -> Array:
         is_bad = ~is_usable.reshape(-1, *[1] * (result.ndim - 1))

@@ -12,11 +12,17 @@ from jaxtyping import Float
 from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.sizes import next_power_of
 from optlik_jax._src.core.types import AnyArray, Rows
-from optlik_jax._src.inference.classifier import BaseClassifier, as_model, probabilities_of
+from optlik_jax._src.inference.classifier import (
+    BaseClassifier,
+    as_model,
+    classify,
+    probabilities_of,
+)
 from optlik_jax._src.inference.models import AnyModel, classifier_in
 from optlik_jax._src.runtime import cache
 from optlik_jax._src.runtime.batches import padded, size_for
-from optlik_jax._src.runtime.calls import answer, program
+from optlik_jax._src.runtime.calls import program
+from optlik_jax._src.runtime.inputs import takes_empty_rows
 from optlik_jax._src.runtime.progress import progress_bar
 from optlik_jax._src.serving.streams import (
     Sliceable,
@@ -109,7 +115,10 @@ def _predictions(
 ) -> Iterator[Float[np.ndarray, "rows classes"]]:
     """Yields each batch's probabilities. It reads and starts more while the device works."""
     model = as_model(clf)
-    predict = cache.ready(model).bind(program, function=probabilities_of)
+    takes_empty = takes_empty_rows(clf.method, clf.samples)
+    predict = cache.ready(model).bind(
+        program, function=probabilities_of, takes_empty_rows=takes_empty
+    )
     running: collections.deque[tuple[Array, int]] = collections.deque()
 
     def finish_all_but(num_left: int) -> Iterator[np.ndarray]:
@@ -120,7 +129,7 @@ def _predictions(
     try:
         for batch in batches:
             if isinstance(batch, Array):
-                probabilities = answer(probabilities_of, model, batch)
+                probabilities = classify(probabilities_of, clf, batch)
             else:
                 # The transfer starts at once, while the device still works on the batch before.
                 rows = jax.device_put(placed_like(model.samples.points, padded(batch, size)))

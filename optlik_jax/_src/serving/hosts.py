@@ -10,6 +10,7 @@ from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import ceil_div
 from optlik_jax._src.core.types import AnyArray, ArrayLike
+from optlik_jax._src.data.recentring import CoarseRecentring
 from optlik_jax._src.data.resizing import map_rows, padded
 from optlik_jax._src.data.samples import (
     Samples,
@@ -109,4 +110,9 @@ def _agree_on_shard_size(local: Samples, num_local_shards: int, num_shards: int)
 def _with_common_origin(local: Samples) -> Samples:
     """Measures every process's samples from the origin of the first that needs one."""
     origins = process_allgather(origin_of(local)[None], tiled=True)
-    return with_origin(local, next((origin for origin in origins if origin.any()), None))
+    local = with_origin(local, next((origin for origin in origins if origin.any()), None))
+    # Every process has to build a pytree of the same type.
+    is_coarse = process_allgather(np.array(isinstance(local.recentring, CoarseRecentring))).any()
+    return (
+        replace(local, recentring=CoarseRecentring(*local.recentring or ())) if is_coarse else local
+    )

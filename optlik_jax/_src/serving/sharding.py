@@ -57,7 +57,7 @@ def shard(
             lambda array: jax.device_put(array, sharding), padded(clf.samples, num_rows)
         )
         clf = replace(clf, samples=rows)
-    return place(clf, layout)
+    return checks.unshared(place(clf, layout))
 
 
 def checked_layout(mesh: Mesh, queries: AxisNames, samples: AxisNames) -> MeshLayout:

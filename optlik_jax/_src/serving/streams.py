@@ -1,9 +1,10 @@
 """Reads queries from an array, a file or an iterable, as batches of one size."""
 
+import dataclasses
 import mmap
 import os
-from collections.abc import Iterable, Iterator
-from typing import Protocol, cast, runtime_checkable
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from typing import Any, Protocol, TypeGuard, cast, runtime_checkable
 
 import numpy as np
 from jax import Array
@@ -15,7 +16,7 @@ from optlik_jax._src.data.samples import Samples, num_features
 from optlik_jax._src.inference.classifier import BaseClassifier
 from optlik_jax._src.runtime.inputs import EmptyRows, read_queries
 from optlik_jax._src.staging.backend import is_on_accelerator
-from optlik_jax._src.tables import frames
+from optlik_jax._src.tables import containers
 
 
 @runtime_checkable
@@ -28,12 +29,27 @@ class Sliceable(Protocol):
     def __getitem__(self, rows: slice, /) -> Rows: ...
 
 
+@dataclasses.dataclass(frozen=True)
+class _LazyColumn:
+    """Rows that have a length and slices but no shape, as in a Hugging Face dataset."""
+
+    column: Sequence[object]
+    shape: tuple[int, ...]
+
+    def __getitem__(self, rows: slice, /) -> Rows:
+        return self.column[rows]
+
+
 def as_array_or_batches(clf: BaseClassifier, x: object) -> Sliceable | Iterable[Rows]:
     """Tells one table of rows from an iterable of such tables."""
     ndim = clf.samples.points.ndim
-    x = x.tocsr() if frames.is_sparse(x) else frames.densified(x, "x")
-    is_list_of_rows = isinstance(x, list | tuple) and len(x) > 0 and _ndim(x[0]) == ndim - 1
-    if frames.is_frame(x) or is_list_of_rows:
+    if containers.is_arrow_stream(x):
+        return cast(Iterable[Rows], x)
+    if _is_sequence_of_rows(x, ndim):
+        return _LazyColumn(x, (len(x), *clf.samples.points.shape[1:]))
+    if not isinstance(x, list | tuple):
+        x = x.tocsr() if containers.is_sparse(x) else containers.unpacked(x, "x")
+    if containers.is_frame(x):
         x = queries.encode(clf.samples, cast(Rows, x), "x")
     if isinstance(x, Array) and not is_on_accelerator(x):
         x = np.asarray(x)  # NumPy slices without compiling.
@@ -41,7 +57,7 @@ def as_array_or_batches(clf: BaseClassifier, x: object) -> Sliceable | Iterable[
         if len(x.shape) != ndim:
             raise ValueError(f"x must have shape {_shape_text(clf.samples)}, got {tuple(x.shape)}.")
         return x
-    if isinstance(x, str | bytes | os.PathLike) or not isinstance(x, Iterable):
+    if isinstance(x, str | bytes | os.PathLike | Mapping) or not isinstance(x, Iterable):
         raise TypeError(
             f"x must be an array or an iterable of batches, got {type(x).__name__}. "
             "Open a .npy file with np.load(path, mmap_mode='r')."
@@ -124,7 +140,7 @@ def _read_pieces(
 
 def _as_table(samples: Samples, batch: Rows) -> AnyArray:
     # An array may be a large mapped file, so it is only read piece by piece.
-    if not isinstance(batch, np.ndarray):
+    if not isinstance(batch, np.ndarray) or _is_structured(batch):
         batch = queries.encode(samples, batch, "the batch")
     if not is_on_accelerator(batch) and not isinstance(batch, np.ndarray):
         batch = np.asarray(batch)  # NumPy slices without compiling.
@@ -140,8 +156,26 @@ def _slices(x: Sliceable, size: int) -> Iterator[Rows]:
         release_pages(x)
 
 
-def _ndim(item: object) -> int:
-    return len(item.shape) if hasattr(item, "shape") else np.asarray(item, object).ndim
+def _is_sequence_of_rows(x: Any, ndim: int) -> TypeGuard[Sequence[object]]:
+    """Looks at the first item of a list, or of anything else with a length, slices and no shape."""
+    has_slices = isinstance(x, Sized) and hasattr(x, "__getitem__") and not hasattr(x, "shape")
+    if not has_slices or isinstance(x, str | bytes | Mapping) or not len(x):
+        return False
+    try:
+        first = x[:1][0]
+    except (LookupError, TypeError):  # It takes no slices, like many a loader of batches.
+        return False
+    if containers.is_frame(first) or _is_structured(first):
+        return False
+    if isinstance(first, Mapping) or (ndim == 2 and containers.names_in_row(first)):
+        return True
+    shape = first.shape if hasattr(first, "shape") else np.asarray(first, object).shape
+    is_batch_of_dicts = len(shape) == 1 and isinstance(next(iter(first), None), Mapping)
+    return len(shape) == ndim - 1 and not is_batch_of_dicts
+
+
+def _is_structured(x: object) -> bool:
+    return isinstance(x, np.ndarray) and x.dtype.names is not None
 
 
 def _shape_text(samples: Samples) -> str:

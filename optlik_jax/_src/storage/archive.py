@@ -96,6 +96,7 @@ def read(file: File, newest_version: int) -> Contents:
 
 
 def _read_stream(stream: IO[bytes], name: str, newest_version: int, if_empty: str) -> Contents:
+    """Reads the archive that starts here, and leaves the stream at its end."""
     foreign = ValueError(f"{name} is not a model that optlik_jax saved.")
     start = stream.read(len(_ZIP_MAGIC))
     if not _ZIP_MAGIC.startswith(start):
@@ -104,9 +105,10 @@ def _read_stream(stream: IO[bytes], name: str, newest_version: int, if_empty: st
         raise ValueError(f"{name} is truncated or damaged ({len(start)} bytes). {if_empty}.")
     if not (hasattr(stream, "seekable") and stream.seekable()):
         stream = io.BytesIO(start + stream.read())
+        stream.seek(len(start))
 
     with _reporting_damage(name):
-        archive = _open_archive(stream)
+        archive, end = _open_archive(stream, stream.tell() - len(start))
         header = _read_header(archive)
     version = header.get("version")
     if header.get("format") != _FORMAT or type(version) is not int or version < 1:
@@ -117,7 +119,9 @@ def _read_stream(stream: IO[bytes], name: str, newest_version: int, if_empty: st
             f"{newest_version}. Upgrade optlik_jax to open a file from a newer release."
         )
     with _reporting_damage(name):
-        return Contents(version, header.get("model"), _read_arrays(archive))
+        arrays = _read_arrays(archive)
+    stream.seek(end)
+    return Contents(version, header.get("model"), arrays)
 
 
 @contextlib.contextmanager
@@ -128,15 +132,29 @@ def _reporting_damage(name: str) -> Iterator[None]:
         raise ValueError(f"{name} is truncated or damaged ({error}). Restore it.") from error
 
 
-def _open_archive(stream: IO[bytes]) -> zipfile.ZipFile:
-    file_size = stream.seek(0, os.SEEK_END)
+def _open_archive(stream: IO[bytes], start: int) -> tuple[zipfile.ZipFile, int]:
+    """Returns the archive that starts at a position, and the position at which it ends."""
+    end = stream.seek(0, os.SEEK_END)
     archive = zipfile.ZipFile(stream)
+    # zipfile finds the last archive, so those that were saved later are cut off one by one.
+    if (size := _first_offset(archive) - start) > 0:
+        stream.seek(start)
+        earlier = io.BytesIO(stream.read(size))
+        while (offset := _first_offset(archive := zipfile.ZipFile(earlier))) > 0:
+            size = earlier.truncate(offset)
+        end = start + size
+
     entries = archive.infolist()
+    file_size = end - start
     stored_size = sum(e.file_size for e in entries if e.compress_type == zipfile.ZIP_STORED)
     full_size = sum(entry.file_size for entry in entries)
     if stored_size > file_size or full_size > max(_MAX_GROWTH * file_size, _HARMLESS_BYTES):
         raise ValueError("its entries claim more bytes than it can hold")
-    return archive
+    return archive, end
+
+
+def _first_offset(archive: zipfile.ZipFile) -> int:
+    return min(entry.header_offset for entry in archive.infolist())
 
 
 def _read_header(archive: zipfile.ZipFile) -> dict[str, object]:

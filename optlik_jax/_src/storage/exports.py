@@ -7,12 +7,13 @@ way to write its static fields. Those are written as the JSON nodes of a saved f
 import functools
 import json
 import sys
+from typing import Any
 
 import jax
 
 from optlik_jax._src.core.pytree import PyTreeNode
 from optlik_jax._src.core.saveable import SAVED_CLASSES
-from optlik_jax._src.data.recentring import Recentring
+from optlik_jax._src.data.recentring import CoarseRecentring, Recentring
 from optlik_jax._src.grouping.blocks import Blocks
 from optlik_jax._src.inference.joint import JointSolution
 from optlik_jax._src.knapsack.problem import Index
@@ -27,6 +28,7 @@ from optlik_jax._src.trust.evidence import Support
 
 # Serialised programs hold these names, so they cannot change.
 _NAMED_TUPLES = {
+    "CoarseRecentring": CoarseRecentring,
     "Index": Index,
     "JointSolution": JointSolution,
     "Moments": Moments,
@@ -48,7 +50,7 @@ def register() -> None:
                 cls,
                 serialized_name=f"optlik_jax.{name}",
                 serialize_auxdata=_write_static_fields,
-                deserialize_auxdata=_read_static_fields,
+                deserialize_auxdata=functools.partial(_read_static_fields, name),
             )
     for name, named_tuple in _NAMED_TUPLES.items():
         jax.export.register_namedtuple_serialization(
@@ -76,14 +78,16 @@ def _write_static_fields(fields: tuple[object, ...]) -> bytes:
     return json.dumps(header).encode()
 
 
-def _read_static_fields(serialised: bytes | bytearray) -> object:
+def _read_static_fields(class_name: str, serialised: bytes | bytearray) -> object:
     header = json.loads(serialised)
     function = None
     if name := header.get("function"):
         function = _find_function(*name)
         if function is None:
             raise ValueError(f"The program's model uses {'.'.join(name)}. Import it first.")
-    return nodes.Reader(header["version"], {}, function).decode(header["fields"])
+    fields: Any = nodes.Reader(header["version"], {}, function).decode(header["fields"])
+    lacks_weight_unit = class_name == "Samples" and header["version"] < 5
+    return (*fields, 1.0) if lacks_weight_unit else fields
 
 
 def _find_function(module: str, name: str) -> nodes.UserFunction | None:

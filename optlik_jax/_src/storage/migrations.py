@@ -11,7 +11,7 @@ from optlik_jax._src.data.samples import num_features
 from optlik_jax._src.metrics.columns import Columns
 from optlik_jax._src.tables.classes import Classes
 
-VERSION = 4
+VERSION = 5
 
 
 def migrated(name: str, fields: Fields, version: int) -> Fields:
@@ -78,6 +78,11 @@ def _estimator_from_3(fields: Fields) -> Fields:
     return fields | {"class_weights": None}
 
 
+def _samples_from_4(fields: Fields) -> Fields:
+    """In version 4, weights that had been scaled into range did not keep their unit."""
+    return fields | {"weight_unit": 1.0}
+
+
 # Each step takes the fields of a class from that version to the next.
 _STEPS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (1, "Samples"): _samples_from_1,
@@ -85,4 +90,5 @@ _STEPS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (2, "Samples"): _samples_from_2,
     (2, "OptimisticClassifier"): _estimator_from_2,
     (3, "OptimisticClassifier"): _estimator_from_3,
+    (4, "Samples"): _samples_from_4,
 }

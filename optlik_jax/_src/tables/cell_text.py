@@ -27,6 +27,8 @@ _QUANTITY = re.compile(
     r"(?P<sign>[+-]?)(?P<symbol>(?:[^\W\d]{0,2}[$€£¥₹])?) ?(?P<digits>[+-]?[\d.,]*\d) ?"
     r"(?P<unit>(?:(?:[^\W\d]|[%‰°$€£¥₹])(?:[^\W\d]|/){0,7}[23]?)?)"
 )
+# Units that are spelled so with care, since another case would make them another unit.
+_CASED_UNIT = re.compile(r"[mMpP](Wh?|V|A|Hz|Pa|J|N|Ω|Bq|Sv|[glLms])|(kB|[KMGT]?i?[bB])(ps|/s)?")
 # After these a comma always separates thousands.
 _COMMA_CURRENCIES = ("$", "£", "¥", "₹")
 _TYPESET_MINUS = "\u2212"
@@ -51,7 +53,7 @@ def is_placeholder(cell: Cell) -> bool:
 
 
 def parse(cell: Cell, kind: NumericKind, unit: str | None = None) -> float | int | None:
-    """Reads a cell as one of these kinds. A number may be followed by this unit, and no other."""
+    """Reads a cell as one of these kinds, in this unit or `time_form` if one is given."""
     if cell is None:
         return math.nan
     if not isinstance(cell, str):
@@ -63,13 +65,13 @@ def parse(cell: Cell, kind: NumericKind, unit: str | None = None) -> float | int
     if kind == "date":
         return _parse_date(text)
     if kind == "duration":
-        return _parse_time(text)
+        return _parse_time(text) if unit is None or time_form(text) in (None, unit) else None
     return _parse_number(text, unit)
 
 
 def parse_quantity(text: str) -> Quantity | None:
     """Reads the number and the unit in text such as "12 kg" or "$3"."""
-    text = unicodedata.normalize("NFKC", text).lower().replace(_TYPESET_MINUS, "-")
+    text = unicodedata.normalize("NFKC", text).replace(_TYPESET_MINUS, "-")
     if text.startswith("(") and text.endswith(")"):  # An accountant's negative number.
         text = "-" + text[1:-1]
     parts = _QUANTITY.fullmatch(text)
@@ -81,6 +83,26 @@ def parse_quantity(text: str) -> Quantity | None:
     if commas_are_clear and _WITH_THOUSANDS.fullmatch(digits):
         digits = digits.replace(",", "")
     return Quantity(float(digits) if _NUMBER.fullmatch(digits) else None, unit)
+
+
+def is_same_unit(a: str, b: str) -> bool:
+    """Ignores case, as in "KG" and "kg", unless it tells two units apart, as in "mW" and "MW"."""
+    if has_meaningful_case(a) and has_meaningful_case(b):
+        return a.replace("L", "l").replace("K", "k") == b.replace("L", "l").replace("K", "k")
+    return a.lower() == b.lower()
+
+
+def has_meaningful_case(unit: str) -> bool:
+    """Returns whether a unit is spelled as one that another case would change."""
+    return bool(_CASED_UNIT.fullmatch(unit))
+
+
+def time_form(text: str) -> str | None:
+    """Returns "h:mm" or "h:mm:ss". It is None beside am or pm, which leave no doubt."""
+    parts = _TIME.fullmatch(text)
+    if not parts or parts[4]:
+        return None
+    return "h:mm:ss" if parts[3] else "h:mm"
 
 
 def to_seconds(value: Temporal) -> float:
@@ -100,8 +122,9 @@ def _parse_number(text: str, unit: str | None) -> float | int | None:
     if _NUMBER.fullmatch(text):
         # A whole number stays an int, which keeps all the digits of a large one.
         return int(text) if text.lstrip("+-").isdigit() else float(text)
-    quantity = None if unit is None else parse_quantity(text)
-    return quantity.number if quantity and quantity.unit == unit else None
+    if unit is None or (quantity := parse_quantity(text)) is None:
+        return None
+    return quantity.number if is_same_unit(quantity.unit, unit) else None
 
 
 def _parse_time(text: str) -> float | None:

@@ -27,6 +27,8 @@ ColumnKind: TypeAlias = Literal["number", "date", "duration", "category", "unuse
 
 # Whole numbers up to this size are their own codes. Float32 holds them, and their halves, exactly.
 _LARGEST_OWN_CODE = 2**22
+# Without its symbol, such a number may be a fraction.
+_SHARES = ("%", "‰")
 # In fewer rows than this, most may be of unseen levels by chance.
 _MIN_ROWS_TO_WARN = 20
 
@@ -42,7 +44,7 @@ class Column:
         codes: the number that stands for each.
         offset: the seconds since 1970 from which a date is measured.
         fill: the number that stands for a missing value, in a model whose metric takes none.
-        unit: the unit or symbol that its numbers were typed with, if any.
+        unit: the unit or symbol that its numbers were typed with, or the form of its times.
     """
 
     name: str | None
@@ -88,19 +90,26 @@ class Column:
             codes = self._encode_levels(cells.values, maybe_encoded)
             self._warn_if_mostly_unseen(cells.values, codes, where)
             return codes
+        if self.unit in _SHARES and not maybe_encoded:
+            self._require_no_bare_numbers(cells.values, where)
         if cells.kind in ("text", "category"):
             return self._from_offset(self._parse_text(cells.values, self.kind, where))
 
         floats = exact.as_plain_floats(cells.values)
-        if self.unit == "%" and not maybe_encoded and _look_like_fractions(floats):
-            warnings.warn(
-                f"{where} held percentages in training, so 0.5 is read as 0.5%.", stacklevel=2
-            )
         if cells.kind == self.kind:
             return self._from_offset(cells.values)
         if cells.kind == "number" and (maybe_encoded or np.isnan(floats).all()):
             return cells.values
         raise ValueError(f"{where} held {self.kind}s in training, but now holds {cells.kind}s.")
+
+    def _require_no_bare_numbers(self, values: Shaped[np.ndarray, " rows"], where: str) -> None:
+        for row, value in enumerate(values.tolist()):
+            number = cell_text.parse(value, "number")
+            if number and number == number:  # Zero needs no unit, and a missing value has none.
+                raise ValueError(
+                    f"{where} held numbers in {self.unit!r} in training, but row {row} holds "
+                    f"{value!r}, which may be a fraction or not. Write it with {self.unit!r}."
+                )
 
     def _from_offset(self, values: Shaped[np.ndarray, " rows"]) -> Shaped[np.ndarray, " rows"]:
         # Subtracting even 0.0 would round large integers.
@@ -168,10 +177,6 @@ class Column:
         return {
             form: code for form, code in zip(forms, self.codes, strict=True) if counts[form] == 1
         }
-
-
-def _look_like_fractions(values: Shaped[np.ndarray, " rows"]) -> bool:
-    return bool(0 < np.nanmax(np.abs(values), initial=0) <= 1)
 
 
 def _loose_form(level: Level) -> Level:

@@ -4,6 +4,8 @@ Text becomes numbers, dates or durations only if every cell can be read so. Text
 in two ways is an error, since a guess would silently give wrong numbers.
 """
 
+import collections
+import dataclasses
 import re
 import warnings
 from typing import NamedTuple, get_args
@@ -11,11 +13,11 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from optlik_jax._src.tables import cell_text
-from optlik_jax._src.tables.cell_text import Cell, NumericKind
+from optlik_jax._src.tables.cell_text import Cell, NumericKind, has_meaningful_case
 from optlik_jax._src.tables.cells import Cells
 from optlik_jax._src.tables.column import Column
 from optlik_jax._src.tables.misreading import VECTORS_AS_TEXT, are_vectors_as_text
-from optlik_jax._src.tables.spelling import warn_of_near_duplicates
+from optlik_jax._src.tables.spelling import other_spellings, warn_of_near_duplicates
 
 # Text is taken for ids when more than this share of its cells is distinct, and more than this many.
 _ID_SHARE = 0.9
@@ -30,6 +32,7 @@ _MIN_NUMBERS_BESIDE_WORDS = 10
 # them, since "4g" is as often a network.
 _NUMBERED_NAME = re.compile(r"\d+(\.\d+)?(?P<letters>[A-Za-z]+)")
 _COMMON_UNIT = re.compile(r"mg|[kK][gG]|lbs?|oz|[mck]?m|in|ft|mi|m?[lL]|m?s|min|hr?|[kKMGT]B")
+_IF_CATEGORIES = "If they are categories, name the column in categorical."
 
 
 class _Ambiguity(NamedTuple):
@@ -62,7 +65,7 @@ def infer_column(cells: Cells, where: str, is_categorical: bool) -> Column:
     if all(value is None or value != value for value in cells.values):
         return Column(cells.name, "unused")
     if is_categorical or cells.kind == "category":
-        return _category(cells, where)
+        return _category(cells, where, is_exact=is_categorical)
     if cells.kind != "text":
         return _numeric(cells.name, cells.kind, cells.values)
 
@@ -71,7 +74,8 @@ def infer_column(cells: Cells, where: str, is_categorical: bool) -> Column:
         numbers = {value: cell_text.parse(value, kind) for value in distinct}
         if None not in numbers.values():
             values = np.array([numbers.get(value, np.nan) for value in cells.values], float)
-            return _numeric(cells.name, kind, values)
+            column = _numeric(cells.name, kind, values)
+            return _with_time_form(column, distinct, where) if kind == "duration" else column
     if _are_numbered_names(distinct):
         return _category(cells, where)
     if are_vectors_as_text(distinct):
@@ -83,13 +87,29 @@ def infer_column(cells: Cells, where: str, is_categorical: bool) -> Column:
 
 def _numeric(name: str | None, kind: NumericKind, values: np.ndarray) -> Column:
     if kind == "date" and np.isfinite(values).any():
-        # Measured from their median, dates keep their differences in float32.
-        return Column(name, kind, offset=float(np.round(np.nanmedian(values))))
+        # Measured from their middle, dates keep their differences in float32. The median would be
+        # some row's own date, which `remove_samples` could not take away.
+        middle = np.nanquantile(values, [0.25, 0.45, 0.75]).mean()
+        return Column(name, kind, offset=float(np.round(middle)))
     return Column(name, kind)
 
 
-def _category(cells: Cells, where: str) -> Column:
-    column = Column(cells.name, "category").with_levels(cells.values)
+def _with_time_form(column: Column, distinct: set[Cell], where: str) -> Column:
+    example_of_form = {cell_text.time_form(text): text for text in sorted(map(str, distinct))}
+    example_of_form.pop(None, None)
+    if len(example_of_form) > 1:
+        raise ValueError(
+            f"{where} holds {example_of_form['h:mm']!r} beside {example_of_form['h:mm:ss']!r}. "
+            "That is ambiguous: the first may be hours and minutes, or minutes and seconds. Write "
+            "every cell as h:mm:ss."
+        )
+    return dataclasses.replace(column, unit=next(iter(example_of_form), None))
+
+
+def _category(cells: Cells, where: str, is_exact: bool = False) -> Column:
+    # A column matches any spelling to the one level that it fits.
+    variants = set() if is_exact else other_spellings(cells.values)
+    column = Column(cells.name, "category").with_levels(set(cells.values) - variants)
     # Single letters, as in grades or alleles, often differ by case on purpose.
     words = [level for level in column.levels if isinstance(level, str) and len(level) > 1]
     warn_of_near_duplicates(words, where)
@@ -106,13 +126,11 @@ def _are_numbered_names(distinct: set[Cell]) -> bool:
 
 
 def _vectors_as_text(cells: Cells, distinct: set[Cell], where: str) -> Column:
-    """Leaves the column out, unless its cells repeat, as intervals such as "[0, 5]" do."""
-    if not _is_nearly_all_distinct(cells, distinct):
-        if any(len(str(value).replace(",", " ").split()) > 2 for value in distinct):
-            warnings.warn(f"{where} is taken as categories, but {VECTORS_AS_TEXT}", stacklevel=2)
+    """Refuses the column, unless it holds a few intervals such as "[0, 5]"."""
+    are_pairs = all(len(str(value).replace(",", " ").split()) <= 2 for value in distinct)
+    if are_pairs and not _is_nearly_all_distinct(cells, distinct):
         return _category(cells, where)
-    warnings.warn(f"{where} is left out, since it {VECTORS_AS_TEXT}", stacklevel=2)
-    return Column(cells.name, "unused")
+    raise ValueError(f"{where} {VECTORS_AS_TEXT} {_IF_CATEGORIES}")
 
 
 def _is_nearly_all_distinct(cells: Cells, distinct: set[Cell]) -> bool:
@@ -128,23 +146,29 @@ def _common_unit(distinct: set[Cell], where: str) -> str | None:
             return None
         quantities[text] = quantity
 
-    example_of_unit = {quantity.unit: text for text, quantity in quantities.items()}
+    # A spelling whose case means something goes first, and stands for those whose case does not.
+    example_of_unit: dict[str, str] = {}
+    by_care = sorted(quantities.items(), key=lambda item: not has_meaningful_case(item[1].unit))
+    for text, (_, unit) in by_care:
+        if len(example_of_unit) > _MAX_MIXED_UNITS:
+            return None
+        if not any(cell_text.is_same_unit(unit, known) for known in example_of_unit):
+            example_of_unit[unit if has_meaningful_case(unit) else unit.lower()] = text
     # Zero needs no unit, and a missing value has none.
     if bare := [str(value) for value, number in numbers.items() if number and number == number]:
         example_of_unit[""] = min(bare)
     if len(example_of_unit) > 1:
         if len(example_of_unit) <= _MAX_MIXED_UNITS and len(distinct) > _MIN_QUANTITIES:
-            warnings.warn(
-                f"{where} mixes units, as in {list(example_of_unit.values())}, so it is not read "
-                "as numbers. Convert its cells to one unit.",
-                stacklevel=2,
+            raise ValueError(
+                f"{where} mixes units, as in {list(example_of_unit.values())}. Convert its cells "
+                f"to one unit. {_IF_CATEGORIES}"
             )
         return None
 
     if unclear := [text for text, quantity in quantities.items() if quantity.number is None]:
         raise ValueError(
             f"{where} holds numbers with a decimal comma or a thousands separator, such as "
-            f"{unclear[0]!r}. Convert them. If they are categories, name the column in categorical."
+            f"{unclear[0]!r}. Convert them. {_IF_CATEGORIES}"
         )
     return next(iter(example_of_unit))
 
@@ -154,16 +178,26 @@ def _words(cells: Cells, distinct: set[Cell], where: str) -> Column:
     words = sorted(str(value) for value in distinct if cell_text.parse(value, "number") is None)
     _require_unambiguous(words, where)
 
-    hint = ""
-    if len(distinct) - len(words) > max(2 * len(words), _MIN_NUMBERS_BESIDE_WORDS):
-        hint = f" Its cells are numbers, but for {words[:3]}: replace those, or leave them empty."
+    _require_no_stray_cells(distinct, where)
     if len(distinct) > _MIN_IDS and _is_nearly_all_distinct(cells, distinct):
         message = f"{where} is left out, since its text is nearly all distinct, as ids are."
-        warnings.warn(message + hint, stacklevel=2)
+        warnings.warn(message, stacklevel=2)
         return Column(cells.name, "unused")
-    if hint:
-        warnings.warn(f"{where} is taken as categories.{hint}", stacklevel=2)
     return _category(cells, where)
+
+
+def _require_no_stray_cells(distinct: set[Cell], where: str) -> None:
+    """Raises an error if nearly all the cells are of one numeric kind, so the rest are mistakes."""
+    quantities = filter(None, (cell_text.parse_quantity(str(value)) for value in distinct))
+    units = collections.Counter(quantity.unit for quantity in quantities).most_common(1)
+    readings: list[tuple[NumericKind, str | None]] = [(k, None) for k in get_args(NumericKind)]
+    for kind, unit in [*readings, *(("number", unit) for unit, _ in units)]:
+        strays = sorted(str(v) for v in distinct if cell_text.parse(v, kind, unit) is None)
+        if strays and len(distinct) - len(strays) > max(2 * len(strays), _MIN_NUMBERS_BESIDE_WORDS):
+            raise ValueError(
+                f"{where} holds {kind}s, but for {strays[:3]}. Correct those cells, or leave them "
+                f"empty. {_IF_CATEGORIES} If they are ids, drop it."
+            )
 
 
 def _require_unambiguous(words: list[str], where: str) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Shaped
 
 from optlik_jax._src.arguments import checks, exact
-from optlik_jax._src.core.types import Labels
-from optlik_jax._src.tables import cells, date_labels, frames
+from optlik_jax._src.core.types import ArrayLike, Labels
+from optlik_jax._src.tables import cells, containers, date_labels
 
 
 def read(y: Labels, name: str) -> Shaped[np.ndarray, " rows"]:
@@ -29,7 +29,7 @@ def as_array(y: Labels, name: str) -> Shaped[np.ndarray, "..."]:
     if isinstance(y, np.ma.MaskedArray) and np.ma.is_masked(y):
         y = y.tolist()  # A masked entry becomes None.
     y = checks.from_torch(y)
-    if frames.is_sparse(y):
+    if containers.is_sparse(y):
         raise _several_labels(name, f"is a sparse matrix of shape {y.shape}")
     is_list = isinstance(y, list | tuple)
     labels = np.array(y, object) if is_list else np.asarray(y)
@@ -45,6 +45,21 @@ def as_array(y: Labels, name: str) -> Shaped[np.ndarray, "..."]:
     # NumPy would take the first letters of "Colour.RED" for a member of a `(str, Enum)`.
     values = [str.__str__(label) if isinstance(label, str) else label for label in labels.flat]
     return _without_rounding(values).reshape(labels.shape)
+
+
+def without_weightless(y: Labels, weights: ArrayLike | None) -> Labels:
+    """Gives each row of weight 0 the label of another, so that its own makes no class."""
+    if weights is None:
+        return y
+    is_weightless = np.asarray(checks.as_numbers(weights, "weights")) == 0
+    if is_weightless.all() or not is_weightless.any():
+        return y
+    is_list = isinstance(y, list | tuple)
+    labels = np.array(y, object) if is_list else np.array(as_array(y, "y"))
+    if labels.shape[:1] != is_weightless.shape:  # The caller says what is wrong.
+        return y
+    labels[is_weightless] = labels[is_weightless.argmin()]
+    return labels.tolist() if is_list else labels
 
 
 def require_one_column(shape: tuple[int, ...], name: str) -> None:

@@ -2,9 +2,9 @@
 
 import contextlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
-from optlik_jax._src.tables import frames
+from optlik_jax._src.tables import containers, frames
 from optlik_jax._src.tables.cells import Cells
 
 CHECK_SEPARATOR = "If it comes from a file, check the separator that it was read with."
@@ -49,8 +49,10 @@ def with_hints(x: object) -> Iterator[None]:
 
 
 def _hint_on_frame(x: object) -> str:
+    if isinstance(x, Mapping):
+        return f"It is a dict, so each of its keys {list(x)[:20]} was taken for a column."
     try:
-        table = frames.columns_of(x, "x") if frames.is_frame(x) else None
+        table = frames.columns_of(x, "x") if containers.is_frame(x) else None
     except (TypeError, ValueError):
         return ""
     if table is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import warnings
+from collections.abc import Mapping
 from typing import Self, get_args
 
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from optlik_jax._src.arguments import checks, exact
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.saveable import Fields, Saveable
 from optlik_jax._src.core.types import AnyArray, Rows, array_module
-from optlik_jax._src.tables import frames
+from optlik_jax._src.tables import containers, frames, naming
 from optlik_jax._src.tables.cells import Cells
 from optlik_jax._src.tables.codes import MISSING_CODE, UNSEEN_CODE
 from optlik_jax._src.tables.column import Column, ColumnKind
+from optlik_jax._src.tables.containers import Frame
 
 # A message lists at most this many columns.
 _LISTED_COLUMNS = 20
@@ -31,13 +32,15 @@ class Schema(Saveable, saved_as="Schema"):
 
     def encode(self, x: Rows, name: str) -> AnyArray:
         """Converts a frame, an array or one row to numbers, with columns in the training order."""
-        table = frames.densified(x, name)
-        if frames.is_frame(table):
-            return self._encode_table(table, name, maybe_encoded=False)
-        if frames.holds_objects(table):
+        table = containers.unpacked(x, name)
+        if self._is_named_row(table):
+            return self.encode([table], name)[0]
+        if containers.is_frame(table):
+            return self._encode_frame(table, name)
+        if containers.holds_objects(table):
             # Where it has large whole numbers, the result of `encode` holds objects too.
             is_numeric = isinstance(table, np.ndarray) and all(map(_is_number, table.flat))
-            return self._encode_array(self._as_object_array(table), name, maybe_encoded=is_numeric)
+            return self._encode_array(containers.as_object_array(table), name, is_numeric)
 
         numbers = frames.as_numeric_rows(table, name)
         # A JAX array may be traced, so it has to hold codes already.
@@ -64,6 +67,11 @@ class Schema(Saveable, saved_as="Schema"):
         fills = self._fills.astype(np.promote_types(x.dtype, np.float32))
         return array_module(x).where(x != x, fills, x).reshape(x.shape)  # A scalar stays a scalar.
 
+    @property
+    def has_fills(self) -> bool:
+        """Whether `filled` replaces anything."""
+        return self._fills is not None
+
     @functools.cached_property
     def is_used(self) -> Bool[np.ndarray, " columns"]:
         """Whether each column's cells are read at all."""
@@ -71,12 +79,14 @@ class Schema(Saveable, saved_as="Schema"):
 
     def with_levels_of(self, x: Rows, name: str) -> Self:
         """Adds codes for these rows' new levels, so that they differ from each other."""
-        table = frames.densified(x, name)
+        table = containers.unpacked(x, name)
         if self._is_all_numeric:
             return self
-        may_hold_codes = not frames.is_frame(table)
+        if self._is_named_row(table):
+            return self.with_levels_of([table], name)
+        may_hold_codes = not containers.is_frame(table)
         if may_hold_codes:
-            array = self._as_object_array(table)
+            array = containers.as_object_array(table)
             table = array.reshape(
                 -1, array.shape[-1] if array.ndim and len(self.columns) > 1 else 1
             )
@@ -89,31 +99,33 @@ class Schema(Saveable, saved_as="Schema"):
                 values -= {*column.codes, UNSEEN_CODE, MISSING_CODE}
             return column.with_levels(values)
 
-        matched = self._in_training_order(frames.columns_of(table, name), name)
-        return type(self)(tuple(map(extended, self.columns, matched)))
+        return type(self)(tuple(map(extended, self.columns, self._in_training_order(table, name))))
+
+    def _is_named_row(self, x: object) -> bool:
+        # For a model of one column, a series is a column of queries.
+        may_be_row = len(self.columns) > 1 or isinstance(x, Mapping)
+        return may_be_row and bool(containers.names_in_row(x))
+
+    def _encode_frame(self, frame: Frame, name: str) -> AnyArray:
+        if self._is_all_numeric and (lone := frames.lone_vectors(frame, name)):
+            names, rows = lone
+            if names == list(self._names) or (
+                None in self._names and len(names) == len(self.columns)
+            ):
+                return rows
+        return self.encode_columns(self._in_training_order(frame, name), name, maybe_encoded=False)
 
     def _encode_array(self, x: np.ndarray, name: str, maybe_encoded: bool) -> AnyArray:
-        rows = x.reshape(-1, x.shape[-1] if x.ndim else 1)
-        return self._encode_table(rows, name, maybe_encoded).reshape(x.shape)
+        table = self._in_training_order(x.reshape(-1, x.shape[-1] if x.ndim else 1), name)
+        return self.encode_columns(table, name, maybe_encoded).reshape(x.shape)
 
-    def _encode_table(self, x: object, name: str, maybe_encoded: bool) -> AnyArray:
-        table = frames.columns_of(x, name)
-        matched = self._in_training_order(table, name)
-        self._warn_if_renamed(table, name)
-        return self.encode_columns(matched, name, maybe_encoded)
-
-    def _as_object_array(self, x: object) -> np.ndarray:
-        """Converts lists to an array. A row of a pandas frame is put in the training order."""
-        values = frames.as_object_array(x)
-        keys = [frames.clean_name(key) for key in x.keys()] if hasattr(x, "keys") else []  # noqa: SIM118
-        if set(keys) != set(self._names):
-            return values
-        return values[[keys.index(str(name)) for name in self._names]]
-
-    def _in_training_order(self, table: list[Cells], name: str) -> list[Cells]:
-        """Matches columns by name if they share any with the training table, else by position."""
+    def _in_training_order(self, x: object, name: str) -> list[Cells]:
+        """Reads columns by name, or by position if either they or the model's have no names."""
+        table = frames.columns_of(x, name, keep=self._names)
         by_name = {cells.name: cells for cells in table}
-        if not self._shares_a_name(table):
+        has_names = None not in by_name and None not in self._names
+        matches = naming.matched(self._names, by_name) if has_names else {}
+        if not matches and (naming.are_positions(by_name) or naming.are_positions(self._names)):
             if len(table) != len(self.columns):
                 raise ValueError(
                     f"{name} has {len(table)} columns, but the model was fitted on "
@@ -123,26 +135,18 @@ class Schema(Saveable, saved_as="Schema"):
 
         faults = []
         needed = [column.name for column in self.columns if column.kind != "unused"]
-        if lacking := [column for column in needed if column not in by_name]:
+        if lacking := [column for column in needed if column not in matches]:
             faults.append(f"lacks {lacking[:_LISTED_COLUMNS]}")
-        if added := [column for column in by_name if column not in self._names]:
+        found = set(matches.values())
+        if added := [column for column in by_name if column not in found]:
             faults.append(f"adds {added[:_LISTED_COLUMNS]}")
         if faults:
-            raise ValueError(f"{name} must have the training columns, but {' and '.join(faults)}.")
-        # Any column can stand in for one that is unused.
-        return [by_name.get(column.name, table[0]) for column in self.columns]
-
-    def _warn_if_renamed(self, table: list[Cells], name: str) -> None:
-        names = [cells.name for cells in table]
-        if None not in names and None not in self._names and not self._shares_a_name(table):
-            warnings.warn(
-                f"{name} shares no column name with the training table, so its columns are "
-                f"taken by position: {names[:5]} for {list(self._names)[:5]}.",
-                stacklevel=3,
+            hint = "" if matches else " To match them by position, pass an array."
+            raise ValueError(
+                f"{name} must have the training columns, but {' and '.join(faults)}.{hint}"
             )
-
-    def _shares_a_name(self, table: list[Cells]) -> bool:
-        return any(cells.name is not None and cells.name in self._names for cells in table)
+        # Any column can stand in for one that is unused.
+        return [by_name[matches[c.name]] if c.name in matches else table[0] for c in self.columns]
 
     @functools.cached_property
     def _names(self) -> dict[str | None, None]:

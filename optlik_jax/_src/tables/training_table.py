@@ -3,14 +3,14 @@
 import dataclasses
 import numbers
 from collections.abc import Iterable, Sized
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Shaped
 
 from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.types import Rows
-from optlik_jax._src.tables import frames
+from optlik_jax._src.tables import containers, frames, naming
 from optlik_jax._src.tables.cells import Cells
 from optlik_jax._src.tables.codes import MISSING_CODE
 from optlik_jax._src.tables.column import Column
@@ -24,14 +24,17 @@ ColumnChoice: TypeAlias = str | int | np.integer | Iterable[str | int | np.integ
 
 def read(x: Rows, categorical: ColumnChoice | None) -> tuple[np.ndarray, Schema | None]:
     """Converts a table to numbers, with NaN for missing values. Plain numbers need no schema."""
-    table = frames.densified(x, "x")
+    table = containers.unpacked(x, "x")
     require_rows(table, "x")
     is_vector = False
-    if not frames.is_frame(table):
-        has_objects = frames.holds_objects(table)
+    num_index_columns = 0
+    if containers.is_frame(table):
+        num_index_columns = naming.count_leading_blanks(frames.all_names_of(table))
+    else:
+        has_objects = containers.holds_objects(table)
         if categorical is None and not has_objects:
             return np.asarray(frames.as_numeric_rows(table, "x")), None
-        array = frames.as_object_array(table) if has_objects else np.asarray(table)
+        array = containers.as_object_array(table) if has_objects else np.asarray(table)
         is_vector = array.ndim == 1
         table = array[:, None] if is_vector else array
 
@@ -39,7 +42,7 @@ def read(x: Rows, categorical: ColumnChoice | None) -> tuple[np.ndarray, Schema 
     if not columns:
         shape = getattr(table, "shape", None)
         raise ValueError(f"x has shape {shape}: there are no features. {CHECK_SEPARATOR}")
-    schema = _infer_schema(columns, _positions(categorical, columns))
+    schema = _infer_schema(columns, _positions(categorical, columns, num_index_columns))
     values = schema.encode_columns(columns, "x", maybe_encoded=False)
     return values[:, 0] if is_vector else values, schema
 
@@ -99,25 +102,30 @@ def _infer_schema(table: list[Cells], categorical: set[int]) -> Schema:
     return Schema(tuple(columns))
 
 
-def _positions(choice: ColumnChoice | None, table: list[Cells]) -> set[int]:
-    """Returns the positions of the columns that `categorical` names."""
+def _positions(choice: ColumnChoice | None, table: list[Cells], num_left_out: int) -> set[int]:
+    """Returns the positions of the columns that `categorical` names.
+
+    The user also counts the columns that were left out before the table's first.
+    """
     if choice is None:
         return set()
-    entries = (
+    entries: list[Any] = (
         list(choice) if isinstance(choice, Iterable) and not isinstance(choice, str) else [choice]
     )
-    is_mask = len(entries) == len(table) and all(isinstance(e, bool | np.bool_) for e in entries)
+    is_mask = len(entries) >= len(table) and all(isinstance(e, bool | np.bool_) for e in entries)
     if is_mask:
-        return {position for position, entry in enumerate(entries) if entry}
+        entries = [position for position, entry in enumerate(entries) if entry]
 
     names = [cells.name for cells in table]
     positions = set()
     for entry in entries:
         is_position = isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
-        if is_position and -len(table) <= int(entry) < len(table):
-            positions.add(int(entry) % len(table))
-        elif frames.clean_name(entry) in names:
-            positions.add(names.index(frames.clean_name(entry)))
+        if is_position and num_left_out <= int(entry) < num_left_out + len(table):
+            positions.add(int(entry) - num_left_out)
+        elif is_position and -len(table) <= int(entry) < 0:
+            positions.add(int(entry) + len(table))
+        elif naming.cleaned(entry) in names:
+            positions.add(names.index(naming.cleaned(entry)))
         else:
             known = "no names" if None in names else f"the names {names}"
             raise ValueError(

@@ -1,5 +1,7 @@
 """Adds and removes a classifier's rows, with no refit."""
 
+from typing import cast
+
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
@@ -9,7 +11,6 @@ from optlik_jax._src.core.numerics import safe_divisor
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.sizes import pad_rows
 from optlik_jax._src.core.types import ArrayLike, Labels, Rows
-from optlik_jax._src.data.resizing import take_rows
 from optlik_jax._src.data.samples import (
     Samples,
     build_samples,
@@ -17,6 +18,7 @@ from optlik_jax._src.data.samples import (
     class_weights,
     exact_points,
     require_unsharded,
+    with_names_of,
 )
 from optlik_jax._src.data.validation import checked_labels, checked_weights
 from optlik_jax._src.grouping.blocks import arrange_by_class
@@ -31,8 +33,11 @@ from optlik_jax._src.methods.parameters import (
 )
 from optlik_jax._src.runtime.inputs import encode_queries
 from optlik_jax._src.staging.placement import placed_like
+from optlik_jax._src.tables import containers
 from optlik_jax._src.tables import labels as labelling
+from optlik_jax._src.tables.containers import require_one_order
 from optlik_jax._src.tables.misreading import with_hints
+from optlik_jax._src.trust.forgetting import method_without, schema_without
 
 
 def add_samples(
@@ -61,6 +66,8 @@ def add_samples(
     if checks.is_traced((old, x, y, weights)):
         raise TypeError("An argument is traced. Call add_samples outside jit, grad and vmap.")
 
+    require_one_order(x=x, y=y, weights=weights)
+    x = cast(Rows, containers.unpacked(x, "x"))  # A stream can be read only once.
     samples = old.samples
     if samples.schema is not None:
         with with_hints(x):
@@ -68,8 +75,9 @@ def add_samples(
     rows = _read_new_rows(old.method, samples, x)
     y = [y] if labelling.as_array(y, "y").ndim == 0 else y
     if len(rows) == labelling.as_array(y, "y").size == 0:
-        return clf
+        return same_kind_as(clf, checks.unshared(old))
 
+    y = labelling.without_weightless(y, weights)
     labelling.require_complete(y, "y")
     if samples.classes is not None:
         classes = samples.classes.extended(y, "y")
@@ -85,6 +93,7 @@ def add_samples(
     weights = np.ones(len(rows)) if weights is None else checks.as_numbers(weights, "weights")
     weights = np.atleast_1d(np.asarray(weights))
     checked_weights(weights, len(rows), samples.points.dtype)
+    weights = weights.astype(np.float64) / samples.weight_unit
     if isinstance(clf, Estimator):
         weights = weights * clf.__class_weights__(class_labels(samples))[labels]
 
@@ -95,11 +104,11 @@ def add_samples(
 
 
 def remove_samples(model: EditableT, rows: ArrayLike) -> EditableT:
-    """Returns a model without some samples. The method and the temperature do not change.
+    """Returns a model without some samples. Nothing is fitted again.
 
     Each class's prior shrinks with its weight. A class may become empty, and then keeps its column,
-    with probability 0. A learned metric was still fitted to the removed rows, and may hold some as
-    landmarks, so only a new `fit` forgets a row wholly.
+    with probability 0. No cell of a removed row stays in the model. A learned metric still depends
+    on those rows, so only a new `fit` forgets them wholly.
 
     Args:
         model: a classifier or a fitted estimator, which is not changed. The result is of its kind.
@@ -124,8 +133,9 @@ def remove_samples(model: EditableT, rows: ArrayLike) -> EditableT:
     if not (prior * after).any():
         raise ValueError("rows holds every sample that has weight. Leave at least one.")
     prior = (prior / prior.sum()).astype(old.prior.dtype)
-    samples = take_rows(old.samples, is_kept)
-    return same_kind_as(model, _rebuilt(old, old.method, samples, prior))
+    samples = _without_rows(old.samples, is_kept)
+    method = old.method if is_kept.all() else method_without(old.method, old.samples, is_kept)
+    return same_kind_as(model, _rebuilt(old, method, samples, prior))
 
 
 def with_classes_in_order(clf: Classifier, order: Int[np.ndarray, " classes"]) -> Classifier:
@@ -150,7 +160,8 @@ def with_classes_scaled(clf: Classifier, factors: Float[np.ndarray, " classes"])
 
 def _rebuilt(old: Classifier, method: Method, samples: Samples, prior: np.ndarray) -> Classifier:
     """Builds the edited classifier where the old one lies, on a device or on a mesh."""
-    clf = replace(Classifier(method, samples, prior, old.temperature), mesh_layout=old.mesh_layout)
+    clf = Classifier(checks.unshared(method), samples, prior, old.temperature)
+    clf = replace(clf, mesh_layout=old.mesh_layout)
     return placed_like(old.samples.points, clf)
 
 
@@ -184,7 +195,21 @@ def _append(
         takes_missing=True,
         dtype=dtype,
     )
-    return replace(grown, schema=samples.schema, classes=samples.classes)
+    weight_unit = samples.weight_unit * grown.weight_unit
+    return replace(with_names_of(samples, grown), weight_unit=weight_unit)
+
+
+def _without_rows(samples: Samples, is_kept: Bool[np.ndarray, " rows"]) -> Samples:
+    """Builds the samples again from their exact points, since their origin may be a removed row."""
+    kept = build_samples(
+        exact_points(samples)[is_kept],
+        np.asarray(samples.labels)[is_kept],
+        np.asarray(samples.weights)[is_kept],
+        samples.num_classes,
+        takes_missing=True,
+        dtype=samples.points.dtype,
+    )
+    return replace(with_names_of(samples, kept), schema=schema_without(samples, is_kept))
 
 
 def _grow_parameters(

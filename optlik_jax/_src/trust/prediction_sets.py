@@ -25,6 +25,7 @@ from optlik_jax._src.inference.classifier import (
     Classifier,
     PreparedClassifier,
     as_model,
+    classify,
     logits_of,
     require_posteriors,
 )
@@ -34,9 +35,10 @@ from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.tabular import RangeScaled
 from optlik_jax._src.runtime import batches
 from optlik_jax._src.runtime.calls import answer
-from optlik_jax._src.runtime.inputs import read_queries
+from optlik_jax._src.runtime.inputs import read_queries, require_other_rows
 from optlik_jax._src.staging.placement import placed_like
 from optlik_jax._src.staging.programs import cheap_jit
+from optlik_jax._src.tables.containers import require_one_order
 
 # At this radius only the nearest sample moves, so the likelihood is the radius over its distance.
 _VANISHING_RADIUS = np.float32(1e-20)
@@ -140,6 +142,7 @@ def conformal(clf: AnyModel, x: Rows, y: Labels, per_class: bool = False) -> Con
             "An argument is traced. Call conformal outside jit, and its methods inside."
         )
 
+    require_one_order(x=x, y=y)
     rows = read_queries(clf.method, clf.samples, x)
     if rows.ndim != 2 or not len(rows):
         raise ValueError(
@@ -148,6 +151,7 @@ def conformal(clf: AnyModel, x: Rows, y: Labels, per_class: bool = False) -> Con
     log_odds = np.asarray(_on_logits(_log_odds, clf, rows))
     require_posteriors(~np.isnan(log_odds).all(1), "x")
     labels = class_numbers(clf.samples, y, len(rows))
+    require_other_rows(clf.method, clf.samples, np.asarray(rows), labels, "x")
     log_odds = log_odds[np.arange(len(labels)), labels]
     if per_class:
         log_odds = _row_per_class(log_odds, labels, clf.samples.num_classes)
@@ -192,7 +196,10 @@ def _on_logits(
     *arguments: AnyArray,
 ) -> Array:
     """Applies a jitted function to the logits of some rows, in the runtime's standard batches."""
-    logits = answer(logits_of, as_model(clf), rows)
+    if function in (_typicality, _p_values):  # Frequencies say nothing of how typical a row is.
+        logits = answer(logits_of, as_model(clf), rows)
+    else:
+        logits = classify(logits_of, clf, rows)
     if checks.is_traced((logits, arguments)) or not logits.size or len(logits.devices()) > 1:
         return function(logits, *arguments)
     size = batches.size_for(logits.size // logits.shape[-1], clf.samples)

@@ -20,7 +20,7 @@ from optlik_jax._src.methods.base import Method
 from optlik_jax._src.runtime.inputs import read_own_samples, require_precision
 from optlik_jax._src.staging.placement import placed_like
 from optlik_jax._src.tuning.folds import consecutive_folds
-from optlik_jax._src.tuning.held_out import HeldOutRows, Minibatch
+from optlik_jax._src.tuning.held_out import HeldOutRows, Minibatch, for_holding_out
 from optlik_jax._src.tuning.likelihoods import Likelihoods
 from optlik_jax._src.tuning.scores import SCORES, Score
 
@@ -72,7 +72,8 @@ def grid_search(
         clf: the classifier to start from. Its prior and temperature are kept.
         radii: `[R]`. The default is the paper's 27 values: `g * sqrt(m)`, or `sqrt(m) / g` for a
             bandwidth, with `g` in `{1, ..., 9} x {0.001, 0.01, 0.1}`.
-        folds: a number of stratified, unshuffled folds, or pairs of training and test indices.
+        folds: a number of stratified, unshuffled folds, in which copies of a row stay together.
+            Or pairs of training and test indices.
         score: `"roc_auc"`, `"average_precision"`, `"accuracy"`, or `"log_loss"`, of which the
             lowest wins. With more than two classes the first two average over the classes.
 
@@ -105,6 +106,10 @@ def grid_search(
         )
     candidates = np.indices(shape).reshape(len(shape), -1).T
 
+    seen = for_holding_out(clf, "Use tune, with rows that fit did not see as its validation.")
+    if isinstance(folds, Iterable):  # Those name the rows as they are.
+        seen = clf
+    samples = seen.samples
     labels = np.asarray(samples.labels)
     weights = np.asarray(samples.weights, np.float64)
     rows = HeldOutRows(read_own_samples(method, samples), labels, weights, None)
@@ -115,7 +120,7 @@ def grid_search(
     for fold, (train, test) in enumerate(splits):
         tested = rows.take(test)
         batch = Minibatch.of(tested, batch_size).seeing(np.bincount(train, minlength=len(labels)))
-        tables = Likelihoods(unprepared(clf), [batch]).at_radii(radii, 0)[:, : len(test)]
+        tables = Likelihoods(unprepared(seen), [batch]).at_radii(radii, 0)[:, : len(test)]
         by_fold[fold] = _score_candidates(clf, tables, candidates, tested, score)
 
     by_fold = by_fold[~np.isnan(by_fold).all(1)]
@@ -125,7 +130,8 @@ def grid_search(
     winner = np.nanargmin(scores) if score == "log_loss" else np.nanargmax(scores)
     best = checks.to_device(radii[candidates[winner]].reshape(parameters.radius_of(method).shape))
     tuned = replace(clf, method=parameters.with_radius(method, best))
-    return GridResult(placed_like(samples.points, tuned), scores.reshape(shape), radii)
+    tuned = checks.unshared(placed_like(clf.samples.points, tuned))
+    return GridResult(tuned, scores.reshape(shape), radii)
 
 
 def _paper_grid(method: Method, num_features: int) -> Float[np.ndarray, " radii"]:

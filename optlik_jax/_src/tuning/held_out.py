@@ -15,12 +15,16 @@ from jaxtyping import Bool, Float, Int, Num, PyTree
 from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray, Labels, Rows
-from optlik_jax._src.data.samples import Samples, class_numbers, exact_points, without_names
+from optlik_jax._src.data.copies import with_copies_merged
+from optlik_jax._src.data.samples import Samples, class_numbers, named_points, without_names
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier
 from optlik_jax._src.methods.base import Batch, Method
-from optlik_jax._src.methods.parameters import takes_missing
+from optlik_jax._src.methods.divergences import Divergence
+from optlik_jax._src.methods.parameters import metric_of, takes_missing
 from optlik_jax._src.runtime import model
-from optlik_jax._src.runtime.inputs import read_own_samples, read_queries
+from optlik_jax._src.runtime.inputs import read_own_samples, read_queries, require_other_rows
+from optlik_jax._src.staging.placement import placed_like
+from optlik_jax._src.tables.containers import require_one_order
 
 
 class HeldOutRows(NamedTuple):
@@ -101,6 +105,18 @@ class Minibatch(NamedTuple):
         return model.log_likelihoods(self.view_of(clf), self.queries)
 
 
+def for_holding_out(clf: Classifier, remedy: str) -> Classifier:
+    """Returns a classifier whose own samples can evaluate it, since copies are now one row."""
+    if getattr(metric_of(clf.method), "projection", None) is not None:
+        raise ValueError(
+            "This model's metric was fitted to the labels of its samples, so it predicts those far "
+            f"better than new rows. {remedy}"
+        )
+    if isinstance(clf.method, Divergence):  # To those, copies are all the evidence there is.
+        return clf
+    return replace(clf, samples=placed_like(clf.samples.points, with_copies_merged(clf.samples)))
+
+
 def leave_one_out_rows(
     method: Method, samples: Samples, groups: Int[np.ndarray, " rows"] | None = None
 ) -> HeldOutRows:
@@ -125,11 +141,12 @@ def validation_rows(clf: Classifier, validation: Samples | tuple[Rows, Labels]) 
     """Returns a user's rows as queries, but for those of classes that have no samples."""
     samples = clf.samples
     if isinstance(validation, tuple | list) and len(validation) == 2:
+        require_one_order(x=validation[0], y=validation[1])
         x = _read_validation_points(clf, validation[0])
         labels = class_numbers(samples, validation[1], len(x))
         weights = np.ones(len(x))
     elif isinstance(validation, Samples) and validation.labels is not None:
-        x = _read_validation_points(clf, exact_points(validation))
+        x = _read_validation_points(clf, named_points(validation))
         labels = np.asarray(validation.labels)
         if validation.classes is None or validation.classes.are_booleans:
             labels = class_numbers(without_names(samples), labels, len(x))
@@ -139,6 +156,7 @@ def validation_rows(clf: Classifier, validation: Samples | tuple[Rows, Labels]) 
     else:
         raise TypeError("validation must be labelled Samples, or a pair (x, y).")
 
+    require_other_rows(clf.method, samples, x[weights > 0], labels[weights > 0], "validation")
     has_samples = np.isin(labels, np.asarray(samples.labels)[np.asarray(samples.weights) > 0])
     return _only((weights > 0) & has_samples, HeldOutRows(x, labels, weights, None))
 

@@ -1,11 +1,11 @@
 """Gives every optax optimiser what it expects, so that the descent can treat them all alike.
 
-An optimiser is a pair of functions, which say nothing of what they need. Its state does, so the
-kinds that need more than gradients are known by the types that it holds.
+An optimiser is a pair of functions, which say nothing of what they need. So they are tried on a
+simple loss, and the types in their state tell the rest.
 """
 
 import dataclasses
-import inspect
+import functools
 from collections.abc import Callable, Collection
 from typing import NamedTuple, TypeAlias
 
@@ -26,6 +26,13 @@ Variables: TypeAlias = Params | optax.LookaheadParams
 # The parameters are in units that suit this rate. The few steps need a short memory of gradients.
 # On one flat vector it compiles in less time than on each parameter.
 _ADAM = optax.flatten(optax.adam(0.1, b2=0.99))
+# The further arguments that an optimiser may want. Many refuse any others, so each set is tried.
+_EXTRAS = (("value", "grad", "value_fn"), ("value", "grad", "value_fn", "obj_fn"), ("grad_fn",), ())
+# An optimiser is tried for so many steps, on a slope that falls from this height.
+_TRIAL_STEPS = 12
+_SLOPE_HEIGHT = 1e4
+# Steps are in proportion to the parameters if they are this many times as long from 1 as from 0.
+_PROPORTIONAL_RATIO = 100
 # These compare the losses or the gradients of different steps.
 _STATES_THAT_COMPARE_STEPS = (
     optax.ScaleByLBFGSState,
@@ -80,6 +87,7 @@ class Optimizer:
     ) -> tuple[Variables, optax.OptState]:
         """Moves the variables, given the loss as a value, a gradient and a function."""
         offered = {"value": value, "grad": grad, "value_fn": value_fn, "obj_fn": value_fn}
+        offered["grad_fn"] = lambda params, _: jax.grad(value_fn)(params)
         # The parameters start at 0, but their natural size is 1.
         shown = jax.tree.map(jnp.ones_like, variables) if self.scales_by_size else variables
         updates, state = self.update(grad, state, shown, **{n: offered[n] for n in self.extras})
@@ -106,22 +114,15 @@ def adapted(optimizer: OptaxOptimizer, params: Params) -> Initialised:
     variables = optax.LookaheadParams(params, params) if looks_ahead else params
     state = jitted(_first_state, Effort.FULL, init=optimizer.init)(variables)
 
-    extras: tuple[str, ...] = ()
-    arguments = inspect.signature(optimizer.update).parameters.values()
-    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
-    if takes_any or isinstance(optimizer, optax.GradientTransformationExtraArgs):
-        extras = ("value", "grad", "value_fn")
-        if _states_of(optax.contrib.HutchinsonState, state):  # As in `sophia`.
-            extras += ("obj_fn",)
     result = Optimizer(
         update=optimizer.update,
-        extras=extras,
         looks_ahead=looks_ahead,
-        is_schedule_free=bool(_states_of(optax.contrib.ScheduleFreeState, state)),
-        scales_by_size=bool(_states_of(optax.FactoredState, state)),
+        is_schedule_free=_has_averaged_params(state, params),
         needs_one_batch=bool(_states_of(_STATES_THAT_COMPARE_STEPS, state)),
     )
-    _require_working_step(result, variables, state)
+    result = _with_working_extras(result, variables, state)
+    if not result.needs_one_batch:  # Those choose the length of their steps by the loss.
+        result = _tried_on_a_slope(result, variables, optimizer.init)
     return Initialised(result, params, state)
 
 
@@ -183,29 +184,73 @@ def _first_state(
     variables: Variables, init: Callable[[Variables], optax.OptState]
 ) -> optax.OptState:
     # A weak type would become a strong one in the first step, and the second would compile again.
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf).astype(jnp.asarray(leaf).dtype), init(variables)
-    )
+    def strong(leaf: Array) -> Array:
+        return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+
+    return jax.tree.map(lambda leaf: strong(jnp.asarray(leaf)), init(variables))
 
 
-def _require_working_step(
-    optimizer: Optimizer, variables: Variables, state: optax.OptState
-) -> None:
-    """Traces a step on a simple loss, so that an error is known to be the optimiser's."""
+def _has_averaged_params(state: optax.OptState, params: Params) -> bool:
+    """Inside `flatten` or `partition` it sees other parameters, and its last point has to serve."""
+    averages = [part.z for part in _states_of(optax.contrib.ScheduleFreeState, state)]
+    return list(map(jax.tree.structure, averages)) == [jax.tree.structure(params)]
 
+
+def _trial_step(
+    variables: Variables, state: optax.OptState, optimizer: Optimizer
+) -> tuple[Variables, optax.OptState]:
     def loss(params: Params) -> Array:
-        return optax.tree.norm(params, squared=True)
+        return _SLOPE_HEIGHT - optax.tree.sum(params)
 
-    def step(variables: Variables, state: optax.OptState) -> tuple[Variables, optax.OptState]:
-        value, grad = jax.value_and_grad(loss)(optimizer.current(variables))
-        return optimizer.step(variables, state, value, grad, loss)
+    value, grad = jax.value_and_grad(loss)(optimizer.current(variables))
+    return optimizer.step(variables, state, value, grad, loss)
 
-    try:
-        jax.eval_shape(step, variables, state)
-    except (AttributeError, TypeError, ValueError) as error:
-        name = getattr(optimizer.update, "__qualname__", "update").partition(".")[0]
-        arguments = ", ".join(["the gradients", "its state", "the parameters", *optimizer.extras])
+
+def _with_working_extras(
+    optimizer: Optimizer, variables: Variables, state: optax.OptState
+) -> Optimizer:
+    """Traces a step with each set of arguments, so that an error is known to be the optimiser's."""
+    errors = []
+    for extras in _EXTRAS:
+        candidate = dataclasses.replace(optimizer, extras=extras)
+        try:
+            jax.eval_shape(functools.partial(_trial_step, optimizer=candidate), variables, state)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            errors.append(error)
+        else:
+            return candidate
+    cause = min(errors, key=lambda error: "unexpected keyword" in str(error))
+    name = getattr(optimizer.update, "__qualname__", "update").partition(".")[0]
+    raise TypeError(
+        f"optimizer ({name}) cannot take a step from what tune gives it: the gradients, its state, "
+        f"the parameters and the loss. It says: {cause}. If it takes no scalar parameters, wrap it "
+        "in optax.flatten. To give it more, write a loop of your own with ol.trainable."
+    ) from cause
+
+
+def _tried_on_a_slope(
+    optimizer: Optimizer, zeros: Variables, init: Callable[[Variables], optax.OptState]
+) -> Optimizer:
+    """Refuses an optimiser that only climbs, and finds one that barely moves from 0."""
+    step = jitted(_trial_step, Effort.LEAST, optimizer=optimizer)
+
+    def total(variables: Variables) -> float:
+        return sum(np.sum(leaf) for leaf in jax.tree.leaves(jax.device_get(variables)))
+
+    def gains_from(start: Variables) -> Float[np.ndarray, " steps"]:
+        variables, state = start, jitted(_first_state, Effort.FULL, init=init)(start)
+        totals = []
+        for _ in range(_TRIAL_STEPS):
+            variables, state = step(variables, state)
+            totals.append(total(variables))
+        return np.array(totals) - total(start)
+
+    from_zero = gains_from(zeros)
+    if from_zero.max() <= 0 and from_zero[-1] < 0:
         raise TypeError(
-            f"optimizer ({name}) cannot take a step from what tune gives it: {arguments}. It says: "
-            f"{error}. To give it more, write a loop of your own with ol.trainable."
-        ) from error
+            "optimizer cannot take a step downhill. It may lack a learning rate, which sets the "
+            "sign of its steps: give it one, or chain it with optax.scale_by_learning_rate."
+        )
+    from_one = gains_from(jax.tree.map(lambda leaf: leaf + 1, zeros))
+    scales_by_size = from_one.max() > _PROPORTIONAL_RATIO * from_zero.max()
+    return dataclasses.replace(optimizer, scales_by_size=bool(scales_by_size))

@@ -29,7 +29,7 @@ from optlik_jax._src.staging.programs import Effort, jitted
 from optlik_jax._src.tuning import optimizers, scan
 from optlik_jax._src.tuning.descent import Descent
 from optlik_jax._src.tuning.evaluation import Evaluation
-from optlik_jax._src.tuning.held_out import leave_one_out_rows, validation_rows
+from optlik_jax._src.tuning.held_out import for_holding_out, leave_one_out_rows, validation_rows
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
 from optlik_jax._src.tuning.penalty import checked_strength, penalty_on_radii
 from optlik_jax._src.tuning.trainable import Parameter, checked_names, zero_params
@@ -66,7 +66,7 @@ class TuneResult(NamedTuple):
     Example:
         >>> samples = ol.Samples([0.0, 1.0, 2.0, 4.0, 5.0, 6.0], [0, 0, 0, 1, 1, 1])
         >>> clf = ol.Classifier(ol.Wasserstein(1.0), samples)
-        >>> result = ol.tune(clf, learn=("radius", "temperature"), steps=20)
+        >>> result = ol.tune(clf, steps=20)
         >>> print(result.classifier.predict(4.5), result.losses.shape)
         1 (21,)
     """
@@ -79,7 +79,7 @@ class TuneResult(NamedTuple):
 def tune(
     clf: Classifier,
     *,
-    learn: Parameter | Iterable[Parameter] = ("radius",),
+    learn: Parameter | Iterable[Parameter] = ("radius", "temperature"),
     validation: Samples | tuple[Rows, Labels] | None = None,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     steps: int | None = None,
@@ -94,15 +94,13 @@ def tune(
     A coarse scan over radii comes first, so the starting radius hardly matters. The result is never
     worse on the objective than `clf`.
 
-    **Learn the temperature too.** By default only the radius is learned, and the posterior at a
-    temperature of 1 is far too flat. Pass `learn=("radius", "temperature")`.
-
     Args:
         clf: the classifier to start from.
         learn: any of `"radius"` (or the bandwidth), `"temperature"`, `"prior"` and `"metric"`. A
-            scalar radius stays shared, and one per class is tuned per class.
+            scalar radius stays shared, and one per class is tuned per class. This is the way to
+            freeze a parameter: the scan moves it even if the optimiser does not.
         validation: labelled `Samples` or `(x, y)` on which to measure the loss. The default is
-            leave-one-out on the classifier's own samples.
+            leave-one-out on the classifier's own samples, which a model from `fit` cannot use.
         optimizer: anything with optax's `init` and `update`. The default is Adam at 0.1 with a
             cosine decay. One that compares its steps, such as `optax.lbfgs`, gets one large batch
             for all of them. A step that is not finite is skipped, with a warning.
@@ -120,7 +118,7 @@ def tune(
     Example:
         >>> samples = ol.Samples([0.0, 1.0, 2.0, 4.0, 5.0, 6.0], [0, 0, 0, 1, 1, 1])
         >>> clf = ol.Classifier(ol.Wasserstein(100.0), samples)
-        >>> result = ol.tune(clf, learn=("radius", "temperature"), steps=20)
+        >>> result = ol.tune(clf, steps=20)
         >>> print(result.losses[-1] < result.losses[0])
         True
     """
@@ -139,14 +137,17 @@ def tune(
     else:
         initialised = optimizers.adapted(optimizer, params)
 
-    objective = _objective(clf, validation, loss, batch_size)
+    seen = clf
+    if validation is None:
+        seen = for_holding_out(clf, "Pass rows that fit did not see as validation=(x, y).")
+    objective = _objective(seen, validation, loss, batch_size)
     num_rows = len(objective)
     if initialised.optimizer.needs_one_batch:
         objective = _as_one_batch(objective, batch_size, clf.samples.num_classes, rng)
-    initial = jax.device_put(preparing.prepared(unprepared(clf)))
+    initial = jax.device_put(preparing.prepared(unprepared(seen)))
     if steps == 0:
         evaluation = _evaluation(initial, objective, 0, rng)
-        return TuneResult(clf, evaluation.losses(initial).mean(keepdims=True))
+        return TuneResult(checks.unshared(clf), evaluation.losses(initial).mean(keepdims=True))
 
     start, list_length = _scan(initial, objective, names, rng)
     evaluation = _evaluation(initial, objective, list_length, rng)
@@ -167,7 +168,7 @@ def tune(
         after = before
     if np.isnan(after.mean()):
         raise ValueError("The loss is NaN for clf. Check your loss, metric or divergence function.")
-    return TuneResult(clf, np.array([before.mean(), *history[1:], after.mean()]))
+    return TuneResult(checks.unshared(clf), np.array([before.mean(), *history[1:], after.mean()]))
 
 
 def numpy_generator(key: Array | None) -> np.random.Generator:

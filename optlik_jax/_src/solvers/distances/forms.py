@@ -4,7 +4,8 @@ Each works from differences, so near pairs keep their digits whatever their offs
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,8 +14,11 @@ from jaxtyping import Bool, Float
 from optlik_jax._src.core.autodiff import with_derivatives_of, with_tangent_of
 from optlik_jax._src.core.numerics import matmul, safe_sqrt
 from optlik_jax._src.solvers.distances import pairwise, products
-from optlik_jax._src.solvers.distances.pairwise import DistanceFn, Term
+from optlik_jax._src.solvers.distances.pairwise import DistanceFn
 from optlik_jax._src.staging.backend import Backend, on_each_backend
+
+# One entry for each kind of parameter. A GPU kernel has a list of scalars.
+Scales: TypeAlias = Array | Sequence[Array]
 
 # Where the second term of `CAPPED` stops growing. Saved models and csrc/kernel.h depend on it.
 CAP = 0.03
@@ -39,7 +43,7 @@ class Form:
     """
 
     name: str
-    of_size: Term = dataclasses.field(compare=False, repr=False)
+    of_size: Callable[[Array, Scales], Array] = dataclasses.field(compare=False, repr=False)
 
     def term(self, difference: Array, scales: Array) -> Array:
         """Returns what one feature adds."""
@@ -174,19 +178,19 @@ def _root(
 _absolute = with_derivatives_of(reference=lambda x: x * jnp.sign(x), fast=jnp.abs)
 
 
-def _absolute_term(size: Array, scales: Array) -> Array:
+def _absolute_term(size: Array, scales: Scales) -> Array:
     return scales[0] * size
 
 
-def _mismatch_term(size: Array, scales: Array) -> Array:
+def _mismatch_term(size: Array, scales: Scales) -> Array:
     return jnp.where(size != 0, scales[0], 0)
 
 
-def _capped_term(size: Array, scales: Array) -> Array:
+def _capped_term(size: Array, scales: Scales) -> Array:
     return scales[0] * size + scales[1] * jnp.where(size < CAP, size, CAP)
 
 
-def _squared_term(size: Array, scales: Array) -> Array:
+def _squared_term(size: Array, scales: Scales) -> Array:
     return jnp.square(scales[0] * size)
 
 

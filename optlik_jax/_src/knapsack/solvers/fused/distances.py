@@ -61,7 +61,7 @@ class Differences:
         def add_features(first: Scalar, count: int, totals: Vectors) -> Vectors:
             for feature in (first + offset for offset in range(count)):
                 x = program.load(self.queries, feature)
-                scales: Any = [self.params[kind, feature] for kind in range(num_kinds)]
+                scales = [self.params[kind, feature] for kind in range(num_kinds)]
                 sizes = [jnp.abs(x - self.points[row, feature]) for row in rows]
                 terms = [self.form.of_size(size, scales) for size in sizes]
                 totals = list(map(self.form.combine, totals, terms))

@@ -101,7 +101,7 @@ def launch(
 def where(condition: Bool[Array, "*lanes"], if_true: T, if_false: PyTree) -> T:
     """Is `jnp.where` on pytrees. Mosaic broadcasts no scalar condition by itself."""
 
-    def select(a: Array, b: Array) -> Array:
+    def select(a: ArrayLike, b: ArrayLike) -> Array:
         shape = jnp.broadcast_shapes(*map(jnp.shape, (condition, a, b)))
         dtype = jnp.result_type(a, b)
         cases = (jnp.broadcast_to(jnp.asarray(case, dtype), shape) for case in (a, b))
