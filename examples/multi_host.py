@@ -13,7 +13,7 @@ import numpy as np
 
 import optlik_jax as ol
 
-RADIUS, CLASSES = 0.05, 3
+RADIUS, CLASSES, STEPS = 0.05, 3, 30
 QUERIES = np.random.default_rng(99).normal(size=(7, 4)).astype(np.float32)
 
 
@@ -25,11 +25,11 @@ def read_own_samples(process):
 
 
 def main():
-    parser = argparse.ArgumentParser(description="Sharded inference over several processes.")
+    parser = argparse.ArgumentParser(description="Inference and tuning over several processes.")
     parser.add_argument("coordinator", help="host:port of process 0")
     parser.add_argument("num_processes", type=int)
     parser.add_argument("process", type=int)
-    parser.add_argument("--out", help="a .npy file for the probabilities")
+    parser.add_argument("--out", help="a .npy file for the probabilities; the losses go beside it")
     args = parser.parse_args()
     jax.distributed.initialize(
         args.coordinator,
@@ -42,10 +42,13 @@ def main():
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("hosts",))
     clf = ol.shard_local(ol.Wasserstein(RADIUS), local, mesh, samples="hosts")
     probabilities = ol.predict_batches(clf, QUERIES)
+    tuned, losses = ol.tune(clf, steps=STEPS)  # Every process gets the same radius and temperature.
 
     print(f"Process {args.process} holds {len(local.points)} samples:", probabilities.argmax(1))
+    print(f"Tuning took the loss from {losses[0]:.3f} to {losses[-1]:.3f}:", tuned.method.radius)
     if args.out:
         np.save(args.out, probabilities)
+        np.save(f"{args.out}.losses", losses)
     jax.distributed.shutdown()
 
 

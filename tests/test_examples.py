@@ -80,5 +80,7 @@ def test_two_processes_equal_one(tmp_path):
         np.concatenate, zip(*map(multi_host.read_own_samples, (0, 1)), strict=True)
     )
     clf = ol.Classifier(ol.Wasserstein(multi_host.RADIUS), ol.Samples(points, labels))
+    losses = ol.tune(clf, steps=multi_host.STEPS).losses
     for i in range(2):
+        assert_allclose(np.load(tmp_path / f"{i}.npy.losses.npy"), losses, 1e-3)
         assert_allclose(np.load(tmp_path / f"{i}.npy"), clf.predict_proba(multi_host.QUERIES), 1e-5)

@@ -75,7 +75,7 @@ def to_device(value: AnyArray | np.generic) -> Array:
 
 def private_copy(array: AnyArray) -> Array:
     """Returns an array that lives on if this one is donated or deleted, and the other way round."""
-    if not isinstance(array, Array) or is_traced(array):
+    if not isinstance(array, Array) or has_tracer(array) or not array.is_fully_addressable:
         return to_device(array)
     with jax.ensure_compile_time_eval():
         return jax.device_put(array, may_alias=False)

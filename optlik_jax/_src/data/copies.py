@@ -4,11 +4,20 @@ A row that is held out finds its copy at distance 0, which no new row would. In 
 rows are real evidence that new rows will find too.
 """
 
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt
 
+from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.data.resizing import take_rows
-from optlik_jax._src.data.samples import Samples, centred_host_points
+from optlik_jax._src.data.samples import Samples, are_split, centred_host_points
+from optlik_jax._src.data.shards import read_labels_and_weights, read_rows
+
+# Reads the points of some samples as a matrix.
+PointsOf: TypeAlias = Callable[[Samples], np.ndarray]
 
 # Equal rows are copies if independent features would give fewer than this share of them.
 _CHANCE_SHARE = 0.05
@@ -48,49 +57,78 @@ def expected_equals(
 
 def with_copies_merged(samples: Samples) -> Samples:
     """Returns labelled samples in which a row stands for its copies, with all their weight."""
-    weights = np.asarray(samples.weights, np.float64)
+    # Rounding may make different rows equal, so this quick look can only rule copies out.
+    _, weights = read_labels_and_weights(samples)
     used = np.flatnonzero(weights)
-    keys = _fingerprints(np.asarray(samples.points), np.asarray(samples.labels))[used]
-    if len(np.unique(keys)) == len(used):
+    if len(np.unique(_keys(lambda part: np.asarray(part.points), samples, used))) == len(used):
         return samples
 
-    x = centred_host_points(samples)[used]  # Rounding may have made different rows equal.
-    keys = _fingerprints(x, np.asarray(samples.labels)[used])
+    keys = _keys(centred_host_points, samples, used)
     _, first_rows, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    is_copied = are_copied(x, kinds)
+    is_copied = _copied_among(centred_host_points, samples, used, kinds)
     is_kept = ~is_copied | (first_rows[kinds] == np.arange(len(used)))
     if is_kept.all():
         return samples
     merged = np.where(is_copied, np.bincount(kinds, weights[used])[kinds], weights[used])
-    return take_rows(samples, used[is_kept], merged[is_kept] / merged.max())
+    merged = is_kept * merged / merged.max()
+    if not are_split(samples):
+        return take_rows(samples, used[is_kept], merged[is_kept])
+    weights[used] = merged  # Split rows stay where they are.
+    placed = jax.make_array_from_callback(
+        weights.shape, samples.weights.sharding, weights.__getitem__
+    )
+    return replace(samples, weights=placed)
 
 
 def require_new_rows(
     x: Float[np.ndarray, "rows features"],
     labels: Int[np.ndarray, " rows"],
-    own_x: Float[np.ndarray, "samples features"],
-    own_labels: Int[np.ndarray, " samples"],
+    samples: Samples,
+    points_of: PointsOf,
     name: str,
 ) -> None:
-    """Raises an error if more of these rows are among a model's own than chance explains.
+    """Raises an error if more of these rows are among the samples than chance explains.
 
     A new row equals some sample about as often as a sample equals another.
     """
+    used = np.flatnonzero(read_rows(lambda part: part.weights, samples))
     own_keys, kinds, counts = np.unique(
-        _fingerprints(own_x, own_labels), return_inverse=True, return_counts=True
+        _keys(points_of, samples, used), return_inverse=True, return_counts=True
     )
-    is_own = np.isin(_fingerprints(x.astype(own_x.dtype), labels), own_keys)
+    is_own = np.isin(_fingerprints(x.astype(samples.points.dtype), labels), own_keys)
     if not is_own.any():
         return
-    has_twin = (counts[kinds] > 1) & ~are_copied(own_x, kinds)
-    chance = (has_twin.sum() + 1) / (len(own_x) + 2)
-    variance = len(x) * chance * (1 - chance) * (1 + len(x) / len(own_x))
+    has_twin = (counts[kinds] > 1) & ~_copied_among(points_of, samples, used, kinds)
+    chance = (has_twin.sum() + 1) / (len(used) + 2)
+    variance = len(x) * chance * (1 - chance) * (1 + len(x) / len(used))
     if is_own.sum() > len(x) * (chance + _STRAY_SHARE) + _DEVIATIONS * variance**0.5 + 1:
         raise ValueError(
             f"{is_own.sum()} of the {len(x)} rows of {name} are among the model's own samples, "
             f"such as row {is_own.argmax()}. Each finds itself at no cost, so the model looks far "
             "better than it is. Set some rows aside before you build the model, and pass those."
         )
+
+
+def _copied_among(
+    points_of: PointsOf,
+    samples: Samples,
+    rows: Int[np.ndarray, " rows"],
+    kinds: Int[np.ndarray, " rows"],
+) -> Bool[np.ndarray, " rows"]:
+    """Is `are_copied`. Of split samples, it reads only enough to see if they are measurements."""
+    if not are_split(samples):
+        return are_copied(points_of(samples)[rows], kinds)
+    distinct = rows[np.unique(kinds, return_index=True)[1][:_ROWS_AT_ONCE]]
+    are_measured = not expected_equals(read_rows(points_of, samples, distinct), len(distinct)).any()
+    return np.full(len(rows), are_measured)
+
+
+def _keys(
+    points_of: PointsOf, samples: Samples, rows: Int[np.ndarray, " rows"]
+) -> UInt[np.ndarray, " rows"]:
+    return read_rows(
+        lambda part: _fingerprints(points_of(part), np.asarray(part.labels)), samples, rows
+    )
 
 
 def _fingerprints(

@@ -188,11 +188,16 @@ def with_names_of(source: Samples, samples: Samples) -> Samples:
     )
 
 
+def are_split(samples: Samples) -> bool:
+    """Returns whether `shard` has split the samples over devices."""
+    return samples.blocks is not None and bool(samples.blocks.mesh_axes)
+
+
 def require_unsharded(samples: Samples) -> None:
-    """Raises an error for samples that `shard` has split over devices."""
-    if samples.blocks is not None and samples.blocks.mesh_axes:
+    """Raises an error for samples that `are_split`."""
+    if are_split(samples):
         raise ValueError(
-            "These samples are split over devices, so they can only predict. "
+            "These samples are split over devices, so they can only predict and be tuned. "
             "Use the classifier that was passed to ol.shard."
         )
 

@@ -27,6 +27,7 @@ from optlik_jax._src.core.pytree import PyTreeNode, replace, set_fields, static
 from optlik_jax._src.core.sizes import round_up
 from optlik_jax._src.core.types import AnyArray, array_module
 from optlik_jax._src.grouping import segments
+from optlik_jax._src.staging.axes import automatic_axes
 from optlik_jax._src.staging.backend import is_on_accelerator, on_each_backend
 from optlik_jax._src.staging.programs import bounded_jit
 from optlik_jax._src.staging.tiling import LANES
@@ -79,6 +80,7 @@ class Blocks(PyTreeNode):
         groups = jnp.where(self.slots[:, 0] >= 0, self.groups, self.num_classes)
         return segments.segment_bounds(groups, self.num_classes)
 
+    @automatic_axes()
     def fit_labels(self, labels: Int[AnyArray, " rows"]) -> Bool[AnyArray, ""] | np.bool_:
         """Returns whether each row lies in a block of its class. NumPy's arrays stay in NumPy."""
         is_padding = self.slots < 0
@@ -170,6 +172,22 @@ class Blocks(PyTreeNode):
             return run(self.use_scatter)
         return on_each_backend(lambda backend: run(backend.use_scatter))
 
+    def on_this_shard(self, rows: Int[Array, " chosen"], num_rows: int) -> Int[Array, " chosen"]:
+        """Converts positions among all the rows to those among this device's, or else to -1."""
+        if not self.mesh_axes:
+            return rows
+        local = rows - num_rows * lax.axis_index(self.mesh_axes)
+        return jnp.where((local >= 0) & (local < num_rows), local, -1)
+
+    def take(
+        self, values: Shaped[Array, " rows *rest"], rows: Int[Array, " chosen"]
+    ) -> Shaped[Array, " chosen *rest"]:
+        """Is `values[rows]` for positions from `on_this_shard`, whichever device holds each."""
+        if not self.mesh_axes:
+            return values[rows]
+        is_here = (rows >= 0).reshape(-1, *[1] * (values.ndim - 1))
+        return self.sum_over_shards(jnp.where(is_here, values[rows], 0)).astype(values.dtype)
+
     def sum_over_shards(self, partial_sum: Num[Array, "*shape"]) -> Num[Array, "*shape"]:
         """Completes a sum that covers only the rows on this device."""
         return lax.psum(partial_sum, self.mesh_axes) if self.mesh_axes else partial_sum
@@ -184,6 +202,7 @@ def arrange_by_class(labels: Int[AnyArray, " rows"], num_classes: int) -> Blocks
     return _arrange(labels if checks.is_traced(labels) else np.asarray(labels), num_classes)
 
 
+@automatic_axes()
 def _arrange(labels: Int[AnyArray, " rows"], num_classes: int) -> Blocks:
     xp = array_module(labels)
     labels = xp.clip(labels, 0, num_classes - 1)

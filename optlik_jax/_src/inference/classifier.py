@@ -17,11 +17,11 @@ from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
 from optlik_jax._src.data.resizing import count_rows, without_padding
 from optlik_jax._src.data.samples import (
     Samples,
+    are_split,
     class_labels,
     class_weights,
     labels_and_blocks,
     require_original_labels,
-    require_unsharded,
     with_names_of,
     without_names,
 )
@@ -38,6 +38,7 @@ from optlik_jax._src.runtime.inputs import (
     require_precision,
     takes_empty_rows,
 )
+from optlik_jax._src.runtime.meshes import on_sample_shards
 from optlik_jax._src.runtime.model import (
     MeshLayout,
     Model,
@@ -46,6 +47,7 @@ from optlik_jax._src.runtime.model import (
     log_likelihoods,
     samples_as_queries,
 )
+from optlik_jax._src.staging.axes import automatic_axes
 from optlik_jax._src.staging.backend import is_on_accelerator
 from optlik_jax._src.staging.programs import bounded_jit, cheap_jit
 from optlik_jax._src.staging.varying import vary_together
@@ -100,13 +102,12 @@ class BaseClassifier(Generic[MethodT_co]):
 
         Args:
             rows: the positions of the samples, from 0. They may be traced, and one that is out of
-                range then gives NaN. The default is all the samples.
+                range then gives NaN. The default is all the samples, unless they are split.
         """
-        require_unsharded(self.samples)
         require_precision(self.method, self.samples)
         rows = _checked_rows(rows, self)
         model = as_model(self)
-        if model.mesh_layout is not None:  # Only its queries are split.
+        if model.mesh_layout is not None and not are_split(self.samples):
             model = replace(model, preparation=None, mesh_layout=None)
         padded = cast(PreparedClassifier, cache.ready(model).model)
         logits = _leave_one_out_logits(hidden_from_constant_folding(padded), rows)
@@ -246,7 +247,8 @@ def as_model(clf: BaseClassifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
 
 def unprepared(clf: Classifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
     """Returns the form in which each call prepares the samples, so that gradients reach them."""
-    return replace(as_model(clf), samples=without_names(clf.samples), mesh_layout=None)
+    layout = clf.mesh_layout if are_split(clf.samples) else None
+    return replace(as_model(clf), samples=without_names(clf.samples), mesh_layout=layout)
 
 
 def freeze_and_prepare(clf: Classifier[MethodT_co]) -> PreparedClassifier[MethodT_co]:
@@ -311,6 +313,8 @@ def _checked_rows(rows: ArrayLike | None, clf: BaseClassifier) -> Int[AnyArray, 
         blocks = clf.samples.blocks
         num_rows = None if checks.is_traced(blocks) else count_rows(clf.samples)
     if rows is None:
+        if are_split(clf.samples):
+            raise ValueError("These samples are split over devices, with padding. Pass rows.")
         if num_rows is None:
             raise TypeError(
                 "A prepared model that is traced does not know how many samples it has. Pass rows, "
@@ -322,8 +326,10 @@ def _checked_rows(rows: ArrayLike | None, clf: BaseClassifier) -> Int[AnyArray, 
     if rows.size and rows.dtype.kind not in "iu":
         raise TypeError(f"rows must hold positions as integers, got {rows.dtype}.")
     if num_rows is not None and not checks.is_traced(rows) and not is_on_accelerator(rows):
-        rows = np.asarray(rows)
-        checks.require((rows >= 0) & (rows < num_rows), rows, "rows", f"from 0 to {num_rows - 1}")
+        values = np.asarray(rows)
+        checks.require(
+            (values >= 0) & (values < num_rows), rows, "rows", f"from 0 to {num_rows - 1}"
+        )
     return rows.copy() if isinstance(rows, np.ndarray) else rows  # It is read after the call ends.
 
 
@@ -331,12 +337,18 @@ def _checked_rows(rows: ArrayLike | None, clf: BaseClassifier) -> Int[AnyArray, 
 def _leave_one_out_logits(
     clf: PreparedClassifier, rows: Int[AnyArray, "*batch"]
 ) -> Float[Array, "*batch classes"]:
-    clf, rows = vary_together((clf, rows))
-    num_rows = (clf.samples.blocks.slots >= 0).sum()  # type: ignore[union-attr]
-    is_valid = jnp.logical_and(rows >= 0, rows < num_rows)
-    left_out = jnp.where(is_valid, rows, 0).astype(jnp.int32).ravel()
-    logits = logits_of(clf, Batch(samples_as_queries(clf)[left_out], left_out))
-    return nan_unless(is_valid[..., None], logits.reshape(*rows.shape, clf.samples.num_classes))
+    @automatic_axes(lambda clf, rows: rows)
+    def on_device(clf: PreparedClassifier, rows: Int[Array, "*batch"]) -> Array:
+        clf, rows = vary_together((clf, rows))
+        _, blocks = labels_and_blocks(clf.samples)
+        is_valid = (rows >= 0) & (rows < blocks.sum_over_shards((blocks.slots >= 0).sum()))
+        left_out = jnp.where(is_valid, rows, 0).astype(jnp.int32).ravel()
+        points = samples_as_queries(clf)
+        x = blocks.take(points, blocks.on_this_shard(left_out, len(points)))
+        logits = logits_of(clf, Batch(x, left_out))
+        return nan_unless(is_valid[..., None], logits.reshape(*rows.shape, blocks.num_classes))
+
+    return on_sample_shards(on_device, clf, jnp.asarray(rows))
 
 
 def _class_frequencies(samples: Samples, blocks: Blocks) -> Float[AnyArray, " classes"]:
@@ -352,6 +364,7 @@ def _class_frequencies(samples: Samples, blocks: Blocks) -> Float[AnyArray, " cl
 
 
 @cheap_jit()
+@automatic_axes()
 def _frequencies_in_jax(weights: Float[Array, " rows"], blocks: Blocks) -> Float[Array, " classes"]:
     packed = blocks.pack(weights[:, None])
     packed = into_safe_range(packed, blocks.max(magnitude_bits(packed), initial=0).max())

@@ -32,6 +32,7 @@ from optlik_jax._src.methods.class_weights import relative_weights
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.angular import CHARGE, Projected, radius_that_moves
 from optlik_jax._src.metrics.embedding import unit_length
+from optlik_jax._src.staging.axes import automatic_axes
 from optlik_jax._src.staging.programs import bounded_jit
 from optlik_jax._src.staging.varying import vary_together
 
@@ -83,6 +84,7 @@ def _require_embeddings(samples: Samples) -> None:
 
 
 @bounded_jit()
+@automatic_axes()
 def _parameters(
     samples: SampleArrays, k: Float[Array, ""], sharpness: Float[Array, ""]
 ) -> tuple[Projected, Float[Array, " classes"], Float[Array, ""]]:

@@ -17,6 +17,7 @@ from optlik_jax._src.knapsack import table
 from optlik_jax._src.knapsack.problem import SKIP, DistanceProblem
 from optlik_jax._src.knapsack.table import SolverName
 from optlik_jax._src.knapsack.values import budget_for, optimal_values
+from optlik_jax._src.staging.axes import automatic_axes
 from optlik_jax._src.staging.programs import bounded_jit
 from optlik_jax._src.staging.varying import vary_together
 
@@ -83,6 +84,9 @@ def _require_shapes_fit(
 
 
 @bounded_jit("solver")
+@automatic_axes(
+    lambda distances, radius, weights, solver: distances.sum(-1) + radius + weights.sum(-1)
+)
 def _solve(distances: AnyArray, radius: Array, weights: Array, solver: SolverName) -> Array:
     """Solves each entry of the broadcast batch as one query, with one class."""
     distances, radius, weights = vary_together((jnp.asarray(distances), radius, weights))

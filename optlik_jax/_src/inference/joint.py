@@ -23,6 +23,7 @@ from optlik_jax._src.methods.parameters import check_method, radius_per_class, t
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.runtime.inputs import read_queries, to_arrays
 from optlik_jax._src.solvers import interior_point
+from optlik_jax._src.staging.axes import automatic_axes
 from optlik_jax._src.staging.backend import PORTABLE
 from optlik_jax._src.staging.primitive import refuse_float64_on_tpu
 from optlik_jax._src.staging.programs import bounded_jit
@@ -149,6 +150,7 @@ def _choose_windows(samples: Samples, num_observations: int) -> _Windows:
 
 
 @bounded_jit("windows", "max_steps")
+@automatic_axes()
 def _solve(
     method: Wasserstein, samples: Samples, x: AnyArray, windows: _Windows, max_steps: int
 ) -> JointSolution:

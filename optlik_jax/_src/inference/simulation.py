@@ -14,6 +14,7 @@ from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.numerics import at_full_precision
 from optlik_jax._src.core.types import AnyArray, ArrayLike
 from optlik_jax._src.data.samples import Samples
+from optlik_jax._src.staging.axes import automatic_axes
 
 # Takes a key and the parameters of one grid point, and returns one draw.
 Simulator: TypeAlias = Callable[[Array, PyTree], ArrayLike]
@@ -55,6 +56,7 @@ def simulate(key: Array, simulator: Simulator, grid: PyTree, num_samples: int) -
             )
         return draw
 
+    @automatic_axes()
     def draw_all(key: Array, grid: PyTree) -> Array:
         keys = jax.random.split(key, (num_classes, num_samples))
         return jax.vmap(jax.vmap(draw_one, (0, None)))(keys, grid)

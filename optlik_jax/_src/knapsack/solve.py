@@ -22,6 +22,7 @@ from optlik_jax._src.knapsack.problem import (
     solution_from_leaves,
     solution_shapes,
 )
+from optlik_jax._src.staging.axes import Items
 from optlik_jax._src.staging.backend import Backend
 from optlik_jax._src.staging.primitive import (
     Arrays,
@@ -63,9 +64,20 @@ def solve(problem: Problem, listing: Listing = _NO_LISTS) -> Solution:
         return _solve_as_more_queries(as_problem(arrays), as_problem(axes), listing)
 
     operation = Operation(
-        name="knapsack", run=run, results=shapes, jvp=jvp, batching_rule=batching_rule
+        name="knapsack",
+        run=run,
+        results=shapes,
+        jvp=jvp,
+        batching_rule=batching_rule,
+        items=Items(_are_per_query(problem), [True] * len(shapes)),
     )
     return solution_from_leaves(*operation(arrays))
+
+
+def _are_per_query(problem: Problem) -> list[bool]:
+    """Returns for each leaf whether it has an entry for each query."""
+    none = jax.tree.map(lambda _: False, problem)
+    return jax.tree.leaves(replace(none, **dict.fromkeys(problem.per_query, True)))
 
 
 def _with_index(problem: Problem) -> Problem:
@@ -127,6 +139,8 @@ def _solve_jvp(problem: Problem, tangents: Problem, listing: Listing) -> tuple[S
         solver = table.choose(problem, longer_listing, backend)
         return solver.pull_back(problem, longer_listing, solution, Cut(*cotangents), names, backend)
 
+    of_fixed = [*_are_per_query(problem), *[True] * len(jax.tree.leaves(solution))]
+    of_inputs = [name in problem.per_query for name in names]
     cut_tangent = apply_linear_map(
         "knapsack_derivative",
         forward=push_forward,
@@ -134,6 +148,7 @@ def _solve_jvp(problem: Problem, tangents: Problem, listing: Listing) -> tuple[S
         fixed=fixed,
         inputs=[getattr(tangents, name) for name in names],
         results=shapes_of(solution.cut),
+        items=Items([*of_fixed, *of_inputs], [True] * len(solution.cut)),
     )
     solution = solution._replace(
         rows=solution.rows[..., : listing.length],

@@ -7,6 +7,8 @@ With `s(x)` the scores of a query, and `m_c` the weighted mean of the scores of 
 The means come from the samples, so they follow every row and class that is added or removed.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -64,24 +66,27 @@ def with_class_factors(
         return batch._replace(class_factors=factors)
 
     # A query that leaves a row out is that row, so its class's mean has to do without its scores.
-    labels = samples.labels[batch.left_out]
+    of_row = functools.partial(samples.blocks.take, rows=batch.left_out)
+    labels = of_row(samples.labels)
     is_its_class = labels[:, None] == jnp.arange(samples.num_classes)
     other_weight = class_totals(relative, samples, batch).sum(1, where=is_its_class)
-    other_sums = _sums_without(batch.left_out, labels, scores, relative, sums)
+    other_sums = _sums_without(of_row, labels, scores, relative, sums)
     differences = scores - other_sums / safe_divisor(other_weight)[:, None]
     to_its_class = jnp.sqrt(1 + jnp.square(differences).sum(1, keepdims=True))
     return batch._replace(class_factors=jnp.where(is_its_class, to_its_class, factors))
 
 
 def _sums_without(
-    rows: Int[Array, " queries"],
+    of_row: Callable[[Array], Array],
     labels: Int[Array, " queries"],
     scores: Float[Array, "queries scores"],
     relative: RelativeWeights,
     sums: ScoreSums,
 ) -> Float[Array, "queries scores"]:
     """Returns the sum over the other samples of each row's class."""
-    difference = sums.heavy[labels] + sums.light[labels] - relative.weights[rows, None] * scores
+    difference = (
+        sums.heavy[labels] + sums.light[labels] - of_row(relative.weights)[:, None] * scores
+    )
     # A row that holds nearly all the weight would cancel the sum. The heaviest rows weigh 1 each.
-    is_the_only_heavy = relative.is_heaviest[rows] & (relative.heavy[labels] < 2)
+    is_the_only_heavy = of_row(relative.is_heaviest) & (relative.heavy[labels] < 2)
     return jnp.where(is_the_only_heavy[:, None], sums.light[labels], difference)

@@ -54,8 +54,11 @@ def class_totals(
     totals = jnp.broadcast_to(heavy + light, (len(batch.x), samples.num_classes))
     if batch.left_out is None:
         return totals
-    is_own_class = samples.labels[batch.left_out, None] == jnp.arange(samples.num_classes)
-    dropped = jnp.where(is_own_class, weights[batch.left_out, None], 0)
+    label, weight, was_heaviest = (
+        samples.blocks.take(values, batch.left_out)[:, None]
+        for values in (samples.labels, weights, is_heaviest)
+    )
+    dropped = jnp.where(label == jnp.arange(samples.num_classes), weight, 0)
     # The barrier keeps XLA from adding the light rows before the heavy ones have cancelled.
     other_heavy = lax.optimization_barrier(heavy - dropped)
-    return jnp.where(is_heaviest[batch.left_out, None], other_heavy + light, totals - dropped)
+    return jnp.where(was_heaviest, other_heavy + light, totals - dropped)

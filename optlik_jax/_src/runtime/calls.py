@@ -4,7 +4,7 @@ import functools
 
 import jax
 from jax import Array, lax
-from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec
 from jaxtyping import Bool, Float
 
 from optlik_jax._src.arguments import checks
@@ -20,6 +20,7 @@ from optlik_jax._src.runtime.model import (
     on_usable_rows,
     prepare_samples,
 )
+from optlik_jax._src.staging.axes import automatic_axes, mesh_of
 from optlik_jax._src.staging.backend import is_on_accelerator
 from optlik_jax._src.staging.programs import Effort, cheap_jit, jitted
 from optlik_jax._src.staging.varying import vary_together
@@ -57,7 +58,7 @@ def program(
     wanted: Bool[Array, " queries"] | None,
     function: QueryFunction[Results],
     takes_empty_rows: bool,
-    split: NamedSharding | None = None,
+    split: PartitionSpec | None = None,
 ) -> Results:
     """What is compiled. Only the `wanted` rows need answers, and the queries may be `split`."""
     on_rows = functools.partial(on_usable_rows, function, takes_empty_rows=takes_empty_rows)
@@ -71,9 +72,14 @@ def program(
 
     if model.mesh_layout is not None:
         return meshes.on_model_mesh(on_device, model, model.mesh_layout, x)
-    if split is not None:
+
+    @automatic_axes(lambda x, *_: x.sum(-1))
+    def on_any_mesh(x: Array, model: Model, wanted: Array | None) -> Results:
+        if split is None:
+            return on_device(model, x, wanted)
         return meshes.on_each_shard(on_device, model, split, x)
-    return on_device(model, x, wanted)
+
+    return on_any_mesh(x, model, wanted)
 
 
 def without_spare_classes(results: Results, axis: int, model: Model, padded: Model) -> Results:
@@ -106,7 +112,7 @@ def _may_be_padded(ready: Ready, x: AnyArray) -> bool:
     if (layout := ready.model.mesh_layout) is not None:
         is_explicit = bool(jax.sharding.get_abstract_mesh().explicit_axes)
         return not (isinstance(x, Array) or layout.mesh.is_multi_process or is_explicit)
-    is_spread = isinstance(x, Array) and (len(x.devices()) > 1 or meshes.split_of(x) is not None)
+    is_spread = isinstance(x, Array) and (len(x.devices()) > 1 or mesh_of(x).explicit_axes)
     return not (is_spread or jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 
 
@@ -114,8 +120,9 @@ def _as_they_are(
     function: QueryFunction[Results], model: Model, x: AnyArray, takes_empty_rows: bool
 ) -> Results:
     """Runs one program on queries of their own shape."""
-    split = meshes.split_of(x) if isinstance(x, Array) and model.mesh_layout is None else None
-    if checks.has_tracer((model, x)) and model.mesh_layout is None:
+    is_traced = checks.has_tracer((model, x))
+    split = meshes.split_of(x, is_traced) if isinstance(x, Array) else None
+    if is_traced and model.mesh_layout is None:
         model, x = vary_together(hidden_from_constant_folding((model, x)))
     statics = {"function": function, "takes_empty_rows": takes_empty_rows, "split": split}
     return jitted(program, Effort.FULL, **statics)(model, x, None)

@@ -4,6 +4,7 @@ Names, frames and large offsets stop here. Samples with a large offset are measu
 origin, and so are their queries, unless the metric depends on where the rows lie.
 """
 
+import functools
 import warnings
 
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
-from optlik_jax._src.arguments import checks
 from optlik_jax._src.arguments.checks import to_device
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
@@ -122,11 +122,7 @@ def require_other_rows(
     name: str,
 ) -> None:
     """Raises an error if rows that are to evaluate a model are its own samples."""
-    if checks.is_traced(samples):  # Other processes hold them.
-        return
-    is_used = np.asarray(samples.weights) > 0
-    own_x = read_own_samples(method, samples)[is_used]
-    copies.require_new_rows(x, labels, own_x, np.asarray(samples.labels)[is_used], name)
+    copies.require_new_rows(x, labels, samples, functools.partial(read_own_samples, method), name)
 
 
 def require_precision(method: Method, samples: Samples) -> None:

@@ -26,9 +26,11 @@ from optlik_jax._src.runtime.model import (
     Results,
     prepare_samples,
 )
+from optlik_jax._src.staging.axes import mesh_of
 from optlik_jax._src.staging.programs import bounded_jit
 
 Tree = TypeVar("Tree")
+ModelT = TypeVar("ModelT", bound=Model)
 
 
 def count_shards(mesh: Mesh, axes: Axes) -> int:
@@ -64,28 +66,27 @@ def prepare_shards(method: Method, samples: Samples, layout: MeshLayout) -> Prep
     )(method, samples)
 
 
-def split_of(x: Array) -> NamedSharding | None:
-    """Returns the sharding of queries that their owner has split, outside any `shard_map`."""
+def split_of(x: Array, is_traced: bool) -> PartitionSpec | None:
+    """Returns how queries lie on a mesh, if that is known, and outside any `shard_map`.
+
+    In a trace, queries that seem whole may be split by automatic axes, or by `vmap`.
+    """
     sharding = jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
     if not isinstance(sharding, NamedSharding) or jax.sharding.get_abstract_mesh().manual_axes:
         return None
-    is_split = any(axis is not None for axis in sharding.spec)
-    return sharding if is_split or sharding.mesh.explicit_axes else None
+    by_query = tuple(sharding.spec)[: x.ndim - 1]
+    return PartitionSpec(*by_query) if any(by_query) or not is_traced else None
 
 
 def on_each_shard(
-    function: Callable[..., Results], model: Model, split: NamedSharding, x: Array
+    function: Callable[..., Results], model: Model, split: PartitionSpec, x: Array
 ) -> Results:
-    """Has each device answer its own queries. XLA would otherwise gather them for the solver."""
-    by_query = PartitionSpec(*tuple(split.spec)[: x.ndim - 1])
-    splits_features = any(axis is not None for axis in tuple(split.spec)[x.ndim - 1 :])
-    if split.mesh.explicit_axes and splits_features:
-        x = jax.sharding.reshard(x, NamedSharding(split.mesh, by_query))
+    """Has each device answer its own queries, with no exchange."""
     return jax.shard_map(
         lambda model, x: function(model, x, None),
-        mesh=split.mesh,
-        in_specs=(PartitionSpec(), by_query),
-        out_specs=by_query,
+        mesh=mesh_of(x),
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
         check_vma=False,
     )(model, x)
 
@@ -97,42 +98,53 @@ def on_model_mesh(
     x: Float[Array, "*batch features"],
 ) -> Results:
     """Runs `function(model, x, None)` on each device of a sharded model."""
-    mesh = layout.mesh if _uses_explicit_axes(x) else with_auto_axes(layout.mesh)
     rows = x.reshape(-1, x.shape[-1])
     num_rows = len(rows)
-    padded_rows = round_up(max(num_rows, 1), count_shards(mesh, layout.query_axes))
+    padded_rows = round_up(max(num_rows, 1), count_shards(layout.mesh, layout.query_axes))
     rows = pad_rows(rows, padded_rows, "edge" if num_rows else "constant")
     # The results stay split when they can: uneven ones cannot, and each host needs them all.
-    stay_split = padded_rows == num_rows and x.ndim == 2 and not mesh.is_multi_process
+    stay_split = padded_rows == num_rows and x.ndim == 2 and not layout.mesh.is_multi_process
 
     def on_device(model: Model, rows: Array) -> Results:
-        preparation = jax.tree.map(lambda array: array[0], model.preparation)
-        results = function(replace(model, preparation=preparation, mesh_layout=None), rows, None)
+        results = function(model, rows, None)
         if stay_split or not layout.query_axes:
             return results
         return lax.all_gather(results, layout.query_axes, tiled=True)
+
+    result_axes = layout.query_axes if stay_split else ()
+    results = on_sample_shards(on_device, model, rows, layout.query_axes, result_axes)
+    return jax.tree.map(
+        lambda result: result[:num_rows].reshape((*x.shape[:-1], *result.shape[1:])), results
+    )
+
+
+def on_sample_shards(
+    function: Callable[[ModelT, Tree], Results],
+    model: ModelT,
+    argument: Tree,
+    argument_axes: Axes = (),
+    result_axes: Axes = (),
+) -> Results:
+    """Calls a function on each device's part of a model, or on the model if it is not sharded."""
+    if (layout := model.mesh_layout) is None:
+        return function(model, argument)
+
+    def on_device(model: ModelT, argument: Tree) -> Results:
+        preparation = jax.tree.map(lambda array: array[0], model.preparation)
+        return function(replace(model, preparation=preparation, mesh_layout=None), argument)
 
     model_specs = replace(
         _same_spec(model, ()),
         samples=_sample_specs(model.samples, layout.sample_axes),
         preparation=_same_spec(model.preparation, layout.sample_axes),
     )
-    in_specs = (model_specs, split_over(layout.query_axes))
-    out_specs = split_over(layout.query_axes if stay_split else ())
-    inputs = jax.device_put(
-        (model, rows), jax.tree.map(functools.partial(NamedSharding, mesh), in_specs)
-    )
+    mesh = layout.mesh if mesh_of(argument).explicit_axes else with_auto_axes(layout.mesh)
+    in_specs = (model_specs, _same_spec(argument, argument_axes))
+    shardings = jax.tree.map(functools.partial(NamedSharding, mesh), in_specs)
     run = jax.shard_map(
-        on_device, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
+        on_device, mesh=mesh, in_specs=in_specs, out_specs=split_over(result_axes), check_vma=False
     )
-    return jax.tree.map(
-        lambda result: result[:num_rows].reshape((*x.shape[:-1], *result.shape[1:])), run(*inputs)
-    )
-
-
-def _uses_explicit_axes(x: Array) -> bool:
-    meshes = (jax.sharding.get_abstract_mesh(), jax.typeof(x).sharding.mesh)
-    return any(mesh.explicit_axes for mesh in meshes)
+    return run(*jax.device_put((model, argument), shardings))
 
 
 def _same_spec(tree: Tree, axes: Axes) -> Tree:

@@ -18,6 +18,7 @@ from optlik_jax._src.data.samples import Samples
 from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.parameters import sees_offsets, takes_missing
 from optlik_jax._src.runtime.inputs import to_arrays
+from optlik_jax._src.staging.axes import automatic_axes
 from optlik_jax._src.staging.backend import Backend
 from optlik_jax._src.staging.primitive import refuse_float64_on_tpu
 
@@ -83,6 +84,7 @@ class Model(PyTreeNode):
         set_fields(self, mesh_layout=mesh_layout, prior=None, temperature=None)
 
 
+@automatic_axes()
 def prepare_samples(
     method: Method, samples: Samples, reused: bool, backend: Backend | None = None
 ) -> Preparation:
@@ -104,6 +106,10 @@ def call_method(
         preparation = _prepare(method, samples, len(batch.x) >= _MANY_QUERIES, None)
 
     batch = batch._replace(x=refuse_float64_on_tpu(jnp.asarray(batch.x, dtype)))
+    if batch.left_out is not None:
+        batch = batch._replace(
+            left_out=samples.blocks.on_this_shard(batch.left_out, len(samples.labels))
+        )
     results = function(method, samples, preparation.by_method, batch)
     return jax.tree.map(
         lambda result: nan_unless(preparation.valid, result) if _is_float(result) else result,

@@ -39,7 +39,7 @@ def shard(
 
     Returns:
         A classifier with the same `logits`, `predict_proba` and `predict`. If its samples are
-        split, it can do nothing else, so keep the original.
+        split, it can also be tuned, but not saved or edited, so keep the original.
 
     Example:
         >>> clf = ol.Classifier(ol.Wasserstein(0.1), ol.Samples([0.0, 1.0, 4.0], [0, 0, 1]))

@@ -117,9 +117,10 @@ def bind_leave_one_out(
     constant_levels, axes = jnp.linalg.eigh(lax.stop_gradient(whitened_ridge))
 
     def without_row(z: Array, rows: Array) -> WithoutRow:
-        is_own_class = jnp.arange(blocks.num_classes)[:, None] == labels[rows]
-        is_alone = shares[rows] >= 1
-        p = jnp.where(is_alone, 0, shares[rows])
+        is_own_class = jnp.arange(blocks.num_classes)[:, None] == blocks.take(labels, rows)
+        share = blocks.take(shares, rows)
+        is_alone = share >= 1
+        p = jnp.where(is_alone, 0, share)
 
         # With u = inv(I - p R) z, f is u' (2 z - (I - p R) u). That is stationary in u, so its
         # gradients are right without differentiating the eigenbasis.

@@ -24,6 +24,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from optlik_jax._src.core.promotion import with_standard_promotion
+from optlik_jax._src.staging.axes import Items, mesh_of, split_among_devices
 from optlik_jax._src.staging.backend import PORTABLE, Backend, register_lowering
 from optlik_jax._src.staging.varying import vary_together, without_varying_axes
 
@@ -50,6 +51,7 @@ class Operation:
             the results' cotangents, and returns the cotangents of those last arrays.
         batching_rule: takes the arrays and their mapped axes, and returns the batched results. If
             it is absent or returns None, every rule is wrapped in `jax.vmap`.
+        items: what the devices of a mesh may share out, if anything. `run` then takes any number.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Operation:
     jvp: Callable[[Arrays, OptionalArrays], tuple[Arrays, OptionalArrays]] | None = None
     transpose: Callable[[OptionalArrays, Arrays], Arrays] | None = None
     batching_rule: Callable[[Arrays, MappedAxes], Arrays | None] | None = None
+    items: Items | None = None
 
     def __repr__(self) -> str:
         return self.name
@@ -78,6 +81,7 @@ def apply_linear_map(
     fixed: Arrays,
     inputs: Arrays,
     results: Sequence[jax.ShapeDtypeStruct],
+    items: Items | None = None,
 ) -> Arrays:
     """Computes `forward(backend, fixed, inputs)`, a linear map whose transpose is `backward`."""
     num_fixed = len(fixed)
@@ -89,9 +93,14 @@ def apply_linear_map(
     def transpose(arrays: OptionalArrays, cotangents: Arrays) -> Arrays:
         # JAX knows the fixed arrays here, so none of them is None.
         fixed = [array for array in arrays[:num_fixed] if array is not None]
-        return apply_linear_map(name, backward, forward, fixed, cotangents, input_shapes)
+        swapped = items and Items(
+            operands=[*items.operands[:num_fixed], *items.results],
+            results=items.operands[num_fixed:],
+        )
+        return apply_linear_map(name, backward, forward, fixed, cotangents, input_shapes, swapped)
 
-    return Operation(name=name, run=run, results=results, transpose=transpose)([*fixed, *inputs])
+    operation = Operation(name=name, run=run, results=results, transpose=transpose, items=items)
+    return operation([*fixed, *inputs])
 
 
 def refuse_float64_on_tpu(x: Array) -> Array:
@@ -135,7 +144,10 @@ def _lower(
 ) -> Sequence[mlir.ir.Value]:
     @with_standard_promotion
     def run(*arrays: Array) -> Arrays:
-        return operation.run(backend, arrays)
+        on_device = functools.partial(operation.run, backend)
+        if operation.items is None:
+            return on_device(arrays)
+        return split_among_devices(on_device, arrays, operation.items, mesh_of(arrays))
 
     # Each device computes on its own part, so the implementation need not track what varies.
     context = context.replace(avals_in=list(map(without_varying_axes, context.avals_in)))
@@ -212,7 +224,8 @@ def _vmapped(operation: Operation, axes: list[int | None], batch_size: int) -> O
         jax.ShapeDtypeStruct((batch_size, *result.shape), result.dtype)
         for result in operation.results
     ]
-    batched = Operation(name=operation.name, run=run, results=results)
+    items = Items([axis == 0 for axis in axes], [True] * len(results))
+    batched = Operation(name=operation.name, run=run, results=results, items=items)
 
     if (single_jvp := operation.jvp) is not None:
 

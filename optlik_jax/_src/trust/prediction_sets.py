@@ -36,6 +36,7 @@ from optlik_jax._src.metrics.tabular import RangeScaled
 from optlik_jax._src.runtime import batches
 from optlik_jax._src.runtime.calls import answer
 from optlik_jax._src.runtime.inputs import read_queries, require_other_rows
+from optlik_jax._src.staging.axes import automatic_axes
 from optlik_jax._src.staging.placement import placed_like
 from optlik_jax._src.staging.programs import cheap_jit
 from optlik_jax._src.tables.containers import require_one_order
@@ -207,6 +208,7 @@ def _on_logits(
 
 
 @cheap_jit()
+@automatic_axes(lambda logits, *_, **__: logits.sum(-1))
 def _prediction_sets(
     logits: Float[Array, "*batch classes"],
     scores: Float[Array, "*classes scores"],
@@ -221,6 +223,7 @@ def _prediction_sets(
 
 
 @cheap_jit()
+@automatic_axes(lambda logits, *_, **__: logits.sum(-1))
 def _p_values(
     logits: Float[Array, "*batch classes"], scores: Float[Array, " scores"]
 ) -> Float[Array, "*batch"]:

@@ -194,7 +194,9 @@ class Descent:
             num_skipped=to_device(np.zeros((), np.int32)),
         )
         fixed = (clf, centre, self.objective.loss, self.penalty)
-        progress, fixed = placed_like(clf.samples.points, jax.device_put((progress, fixed)))
+        progress, fixed = placed_like(
+            clf.samples.points, jax.tree.map(to_device, (progress, fixed))
+        )
 
         compiled = jitted(_step, effort_for(clf), optimizer=optimizer)
         return progress, lambda progress, batch: compiled(progress, batch, *fixed)

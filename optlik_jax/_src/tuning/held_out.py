@@ -4,6 +4,7 @@ A sample matches itself at no cost, so it must not see its own row. Nor may it s
 group or its fold. A `Minibatch` says what is hidden, for `tune`, `fit` and `grid_search` alike.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -16,15 +17,27 @@ from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray, Labels, Rows
 from optlik_jax._src.data.copies import with_copies_merged
-from optlik_jax._src.data.samples import Samples, class_numbers, named_points, without_names
+from optlik_jax._src.data.samples import (
+    Samples,
+    are_split,
+    class_numbers,
+    named_points,
+    without_names,
+)
+from optlik_jax._src.data.shards import read_labels_and_weights, read_rows
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier
 from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.divergences import Divergence
 from optlik_jax._src.methods.parameters import metric_of, takes_missing
 from optlik_jax._src.runtime import model
 from optlik_jax._src.runtime.inputs import read_own_samples, read_queries, require_other_rows
+from optlik_jax._src.runtime.meshes import on_sample_shards
 from optlik_jax._src.staging.placement import placed_like
 from optlik_jax._src.tables.containers import require_one_order
+
+# Of split samples, this many for each class are read as queries, within these bounds.
+_SPLIT_ROWS_PER_CLASS = 256
+_SPLIT_ROWS = (2**13, 2**16)
 
 
 class HeldOutRows(NamedTuple):
@@ -102,7 +115,7 @@ class Minibatch(NamedTuple):
 
     def log_likelihoods(self, clf: PreparedClassifier) -> Float[Array, "rows classes"]:
         """Measures the rows against the samples that they see, inside a trace."""
-        return model.log_likelihoods(self.view_of(clf), self.queries)
+        return on_sample_shards(model.log_likelihoods, self.view_of(clf), self.queries)
 
 
 def for_holding_out(clf: Classifier, remedy: str) -> Classifier:
@@ -122,19 +135,29 @@ def leave_one_out_rows(
 ) -> HeldOutRows:
     """Returns the samples as queries, but for those that nothing could predict.
 
-    Those are the samples whose class has no other sample, or no other group.
+    Those are the samples whose class has no other sample, or no other group. Of split samples,
+    only `max_split_rows` are drawn.
     """
-    labels = np.asarray(samples.labels)
-    weights = np.asarray(samples.weights)
+    labels, weights = read_labels_and_weights(samples)
     is_used = weights > 0
     members = labels[is_used]
     if groups is not None:
         members = np.unique(np.column_stack([labels, groups])[is_used], axis=0)[:, 0]
     has_others = np.bincount(members, minlength=samples.num_classes)[labels] > 1
 
-    positions = np.arange(len(labels), dtype=np.int32)
-    rows = HeldOutRows(read_own_samples(method, samples), labels, weights, positions)
-    return _only(is_used & has_others, rows)
+    positions = np.flatnonzero(is_used & has_others).astype(np.int32)
+    if are_split(samples):
+        drawn = np.random.default_rng(0).permutation(positions)[: max_split_rows(samples)]
+        positions = np.sort(drawn)
+    x = read_rows(functools.partial(read_own_samples, method), samples, positions)
+    return _only(
+        np.ones(len(x), bool), HeldOutRows(x, labels[positions], weights[positions], positions)
+    )
+
+
+def max_split_rows(samples: Samples) -> int:
+    """Returns how many split samples may be read as queries, so that they are never gathered."""
+    return int(np.clip(_SPLIT_ROWS_PER_CLASS * samples.num_classes, *_SPLIT_ROWS))
 
 
 def validation_rows(clf: Classifier, validation: Samples | tuple[Rows, Labels]) -> HeldOutRows:
@@ -157,7 +180,8 @@ def validation_rows(clf: Classifier, validation: Samples | tuple[Rows, Labels]) 
         raise TypeError("validation must be labelled Samples, or a pair (x, y).")
 
     require_other_rows(clf.method, samples, x[weights > 0], labels[weights > 0], "validation")
-    has_samples = np.isin(labels, np.asarray(samples.labels)[np.asarray(samples.weights) > 0])
+    own_labels, own_weights = read_labels_and_weights(samples)
+    has_samples = np.isin(labels, own_labels[own_weights > 0])
     return _only((weights > 0) & has_samples, HeldOutRows(x, labels, weights, None))
 
 

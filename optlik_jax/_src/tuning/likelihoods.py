@@ -2,7 +2,7 @@
 
 While the metric stays the same, so do the distances. For a Wasserstein method, each batch keeps
 sorted lists of every class's nearest samples, and is measured again only for a radius that they do
-not reach. Other methods are measured at every radius.
+not reach. Other methods, and split samples, are measured at every radius.
 """
 
 import functools
@@ -18,6 +18,8 @@ from optlik_jax._src.core.numerics import safe_log
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray
 from optlik_jax._src.data.arrays import SampleArrays
+from optlik_jax._src.data.samples import are_split
+from optlik_jax._src.data.shards import read_labels_and_weights
 from optlik_jax._src.inference.classifier import PreparedClassifier
 from optlik_jax._src.knapsack import sorted_lists
 from optlik_jax._src.knapsack.sorted_lists import SortedLists
@@ -26,6 +28,7 @@ from optlik_jax._src.methods.parameters import has_radius, metric_of, radius_of,
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.base import FormMetric
 from optlik_jax._src.runtime.compiling import effort_for
+from optlik_jax._src.runtime.meshes import on_sample_shards
 from optlik_jax._src.runtime.model import call_method
 from optlik_jax._src.staging.programs import Effort, jitted
 from optlik_jax._src.tuning.held_out import Minibatch
@@ -73,14 +76,14 @@ class Likelihoods:
         """Lists get about this length, or by default the longest that is of use and fits."""
         self.clf = clf
         self.batches = batches
-        weights = np.asarray(clf.samples.weights)
-        labels = np.asarray(clf.samples.labels)[weights > 0]
-        self._class_sizes = np.bincount(labels, minlength=clf.samples.num_classes)
+        labels, weights = read_labels_and_weights(clf.samples)
+        self._class_sizes = np.bincount(labels[weights > 0], minlength=clf.samples.num_classes)
         counts = [batch.sample_counts for batch in batches if batch.sample_counts is not None]
         has_repeats = any(count.max() > 1 for count in counts)
         self._has_equal_weights = bool(np.ptp(weights[weights > 0]) == 0) and not has_repeats
 
-        self._lengths = self._lengths_that_fit() if isinstance(clf.method, Wasserstein) else []
+        has_lists = isinstance(clf.method, Wasserstein) and not are_split(clf.samples)
+        self._lengths = self._lengths_that_fit() if has_lists else []
         self.length = 0 if length == 0 else self._length_for(length or _LENGTHS[-1])
         self._sorted: list[SortedBatch | None] = [None] * len(batches)
         self._reach = np.zeros((len(batches), clf.samples.num_classes))
@@ -210,11 +213,15 @@ def _at_radii(
     clf: PreparedClassifier, batch: Minibatch, radii: Float[Array, " radii *classes"]
 ) -> Float[Array, "radii rows classes"]:
     def at_every_radius(
-        method: Method, samples: SampleArrays, state: PyTree, queries: Batch
+        radii: Array, method: Method, samples: SampleArrays, state: PyTree, queries: Batch
     ) -> Array:
         def at_radius(radius: Array) -> Array:
             return with_radius(method, radius).log_likelihood(samples, state, queries)
 
         return lax.map(at_radius, radii, batch_size=min(_RADII_AT_ONCE, len(radii)))
 
-    return call_method(batch.view_of(clf), at_every_radius, batch.queries)
+    def on_device(clf: PreparedClassifier, arguments: tuple[Batch, Array]) -> Array:
+        queries, radii = arguments
+        return call_method(clf, functools.partial(at_every_radius, radii), queries)
+
+    return on_sample_shards(on_device, batch.view_of(clf), (batch.queries, radii))

@@ -4,9 +4,17 @@ The parameters are a change from a start, in logarithms where a value has to sta
 step is valid, means the same in any units, and decays towards the start under weight decay.
 """
 
-import functools
 from collections.abc import Callable, Collection, Iterable
-from typing import Literal, Protocol, Self, TypeAlias, TypeVar, get_args, runtime_checkable
+from typing import (
+    Literal,
+    Protocol,
+    Self,
+    TypeAlias,
+    TypeVar,
+    get_args,
+    overload,
+    runtime_checkable,
+)
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +27,8 @@ from optlik_jax._src.core.numerics import safe_log
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import AnyArray
-from optlik_jax._src.data.samples import num_features, require_unsharded
+from optlik_jax._src.data.samples import num_features
+from optlik_jax._src.data.shards import read_rows
 from optlik_jax._src.inference.classifier import BaseClassifier, Classifier, PreparedClassifier
 from optlik_jax._src.inference.models import check_classifier
 from optlik_jax._src.methods.parameters import (
@@ -57,22 +66,36 @@ class LearnableMetric(Protocol):
         """Applies an update."""
 
 
+@overload
 def trainable(
-    clf: Classifier[MethodT], learn: Parameter | Iterable[Parameter] = ("radius", "temperature")
-) -> tuple[Params, Callable[[Params], Classifier[MethodT]]]:
+    clf: Classifier[MethodT], learn: Parameter | Iterable[Parameter] = ...
+) -> tuple[Params, Callable[[Params], Classifier[MethodT]]]: ...
+
+
+@overload
+def trainable(
+    clf: PreparedClassifier[MethodT], learn: Parameter | Iterable[Parameter] = ...
+) -> tuple[Params, Callable[[Params], PreparedClassifier[MethodT]]]: ...
+
+
+def trainable(
+    clf: Classifier | PreparedClassifier,
+    learn: Parameter | Iterable[Parameter] = ("radius", "temperature"),
+) -> tuple[Params, Callable[[Params], BaseClassifier]]:
     """Splits a classifier into parameters for an optimiser, and a function that builds it again.
 
     The parameters start at 0, and may take any real values. A step of 1 in any of them changes the
     logits by a similar amount, so one learning rate suits them all.
 
     Args:
-        clf: the classifier to start from.
+        clf: the classifier to start from. It may be sharded, or prepared if its metric stays.
         learn: any of `"radius"` (or the bandwidth), `"temperature"`, `"prior"` and `"metric"`.
 
     Returns:
         `params`, a dict with an entry for each name in `learn`, and `build`. If each class has its
         own radius, `"radius"` moves them together and `"class_radius"` moves them apart.
-        `build(params)` is a `Classifier`. It is pure, so it runs under `jit` and `grad`.
+        `build(params)` is a model like `clf`. `build` is a pytree that holds the samples, so pass
+        it to `jit` as an argument.
 
     Example:
         >>> samples = ol.Samples([0.0, 1.0, 2.0, 4.0, 5.0, 6.0], [0, 0, 0, 1, 1, 1])
@@ -82,12 +105,16 @@ def trainable(
         >>> print(jax.grad(loss)(params)["temperature"] > 0)  # It should be sharper.
         True
     """
-    check_classifier(clf)
-    require_unsharded(clf.samples)
+    if not isinstance(clf, PreparedClassifier):
+        check_classifier(clf)
     names = checked_names(learn, clf)
-    centre = _mean_log_likelihoods(clf) if "prior" in names else None
+    if isinstance(clf, PreparedClassifier) and "metric" in names:
+        raise TypeError(
+            "clf is prepared, so its metric is frozen. Use the one given to ol.prepare."
+        )
+    centre = checks.to_device(_mean_log_likelihoods(clf)) if "prior" in names else None
     params = placed_like(clf.samples.points, jax.tree.map(jnp.asarray, zero_params(clf, names)))
-    return params, functools.partial(build, clf, centre)
+    return params, jax.tree_util.Partial(build, clf, centre)
 
 
 def learnable(clf: BaseClassifier) -> tuple[str, ...]:
@@ -96,7 +123,7 @@ def learnable(clf: BaseClassifier) -> tuple[str, ...]:
     return tuple(name for name in _LEARNABLE if has.get(name, True))
 
 
-def checked_names(learn: str | Iterable[str], clf: Classifier) -> tuple[str, ...]:
+def checked_names(learn: str | Iterable[str], clf: BaseClassifier) -> tuple[str, ...]:
     """Returns the names in `learn`, or raises an error if the classifier cannot learn one."""
     names = (learn,) if isinstance(learn, str) else tuple(learn)
     names = tuple("radius" if name == "bandwidth" else name for name in names)
@@ -140,6 +167,10 @@ def build(
         centre: each class's mean log-likelihood under it. Only a prior that is learned needs it.
         params: as from `zero_params`.
     """
+    # JAX may read a NumPy array later, when its owner has changed it.
+    params = jax.tree.map(
+        lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, params
+    )
     clf = start
     by_class = params.get("class_radius", 0) * class_radius_unit(start, params)
     if "radius" in params:
@@ -196,13 +227,14 @@ def _multiplied(value: Float[Array, "*shape"], log_factor: Array) -> Float[Array
     return jnp.where(is_infinite, value, product).astype(value.dtype)
 
 
-def _mean_log_likelihoods(clf: Classifier) -> Float[np.ndarray, " classes"]:
+def _mean_log_likelihoods(clf: Classifier | PreparedClassifier) -> Float[np.ndarray, " classes"]:
     """Returns the `centre` of `build`, from some of the samples."""
-    if checks.is_traced(clf):
+    if checks.has_tracer(clf):
         raise TypeError("clf is traced. To learn the prior, call trainable outside jit and grad.")
-    used = np.flatnonzero(np.asarray(clf.samples.weights))
+    used = np.flatnonzero(read_rows(lambda part: part.weights, clf.samples))
     rows = used[np.linspace(0, len(used) - 1, _CENTRE_ROWS).astype(int)]
     # With a flat prior and a temperature of 1, the logits are the log-likelihoods and a constant.
-    flat = Classifier(clf.method, clf.samples, np.ones(clf.prior.shape, clf.prior.dtype))
+    prior = np.ones(clf.prior.shape, clf.prior.dtype)
+    flat = replace(clf, prior=prior, temperature=np.ones((), clf.temperature.dtype))
     with jax.core.eval_context():
         return centred(np.asarray(flat.leave_one_out_logits(rows))).centre

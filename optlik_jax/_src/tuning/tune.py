@@ -16,7 +16,7 @@ from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.pytree import replace
 from optlik_jax._src.core.types import Labels, Rows
-from optlik_jax._src.data.samples import Samples, require_unsharded
+from optlik_jax._src.data.samples import Samples, are_split
 from optlik_jax._src.inference.classifier import Classifier, PreparedClassifier, unprepared
 from optlik_jax._src.inference.models import check_classifier
 from optlik_jax._src.methods.parameters import radius_of
@@ -29,7 +29,12 @@ from optlik_jax._src.staging.programs import Effort, jitted
 from optlik_jax._src.tuning import optimizers, scan
 from optlik_jax._src.tuning.descent import Descent
 from optlik_jax._src.tuning.evaluation import Evaluation
-from optlik_jax._src.tuning.held_out import for_holding_out, leave_one_out_rows, validation_rows
+from optlik_jax._src.tuning.held_out import (
+    for_holding_out,
+    leave_one_out_rows,
+    max_split_rows,
+    validation_rows,
+)
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
 from optlik_jax._src.tuning.penalty import checked_strength, penalty_on_radii
 from optlik_jax._src.tuning.trainable import Parameter, checked_names, zero_params
@@ -95,7 +100,7 @@ def tune(
     worse on the objective than `clf`.
 
     Args:
-        clf: the classifier to start from.
+        clf: the classifier to start from, which may be sharded. Every process calls `tune` alike.
         learn: any of `"radius"` (or the bandwidth), `"temperature"`, `"prior"` and `"metric"`. A
             scalar radius stays shared, and one per class is tuned per class. This is the way to
             freeze a parameter: the scan moves it even if the optimiser does not.
@@ -123,8 +128,7 @@ def tune(
         True
     """
     check_classifier(clf)
-    require_unsharded(clf.samples)
-    if checks.is_traced(clf):
+    if checks.has_tracer(clf):
         raise TypeError("clf is traced. Call tune outside jit, grad and vmap.")
     require_precision(clf.method, clf.samples)
     names = checked_names(learn, clf)
@@ -142,9 +146,11 @@ def tune(
         seen = for_holding_out(clf, "Pass rows that fit did not see as validation=(x, y).")
     objective = _objective(seen, validation, loss, batch_size)
     num_rows = len(objective)
+    if validation is None and are_split(clf.samples) and num_rows == max_split_rows(clf.samples):
+        num_rows = len(clf.samples.points)  # The objective's rows stand for them all.
     if initialised.optimizer.needs_one_batch:
         objective = _as_one_batch(objective, batch_size, clf.samples.num_classes, rng)
-    initial = jax.device_put(preparing.prepared(unprepared(seen)))
+    initial = jax.tree.map(checks.to_device, preparing.prepared(unprepared(seen)))
     if steps == 0:
         evaluation = _evaluation(initial, objective, 0, rng)
         return TuneResult(checks.unshared(clf), evaluation.losses(initial).mean(keepdims=True))
