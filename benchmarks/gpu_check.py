@@ -51,6 +51,11 @@ def inference(method, num_queries, num_rows, num_features, num_classes):
     return Case(lambda model, x: model.predict_proba(x), arguments, is_fused=is_fused)
 
 
+def top_k(num_queries, *shape):
+    model = jax.eval_shape(ol.prepare, classifier(default(ol.L2()), *shape))
+    return Case(lambda model, x: model.top_k(x, 10), (model, floats(num_queries, shape[1])))
+
+
 def gradient(method, num_queries, *shape):
     def to_queries_and_samples(clf, x):
         def total(points, x):
@@ -115,6 +120,7 @@ CASES = {
     "default learned metric": lambda: inference(default(learned_metric()), *TABLE),
     "default kernel": lambda: inference(ol.Kernel(1.0, metric=ol.L2()), *TABLE),
     "default many classes": lambda: inference(default(ol.L2()), 4096, 15_000, 384, 150),
+    "default long tail": lambda: top_k(32_768, 120_000, 256, 12_000),
     "default small": lambda: inference(default(ol.L2()), 100, 100, 384, 20),
     "default gradient": lambda: gradient(default(ol.L2()), 4096, 15_000, 384, 150),
     "default tuning step": lambda: tuning_step("auto"),

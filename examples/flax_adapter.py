@@ -6,7 +6,7 @@ The CSV has a column `text`, and a column `label` or `category`. BANKING77 (Casa
 has this form, and is published at github.com/PolyAI-LDN/task-specific-datasets as
 banking_data/train.csv. Install what this needs with `pip install ".[examples,embeddings]"`.
 
-Each training step is an episode: a few classes, with support rows that classify some query rows.
+Each step trains on one episode for each device: a few classes, whose support rows classify others.
 The test gives five rows each of the held-out classes, and classifies the rest of their rows.
 docs/accuracy.md has the measured table.
 """
@@ -73,14 +73,17 @@ HEADS = few_shot, prototypes, soft_neighbours
 
 
 @functools.partial(nnx.jit, static_argnums=0)
-def train_step(head, adapter, optimizer, episode):
+def train_step(head, adapter, optimizer, episodes):
     """An episode is `[classes, 2 * SHOTS, m]`: each class's support rows, then its queries."""
 
-    def loss(adapter):
+    def of_episode(adapter, episode):
         rows = adapter(episode)
         logits = head(adapter, rows[:, :SHOTS], rows[:, SHOTS:].reshape(-1, rows.shape[-1]))
         labels = np.repeat(np.arange(len(episode)), SHOTS)
         return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
+    def loss(adapter):
+        return jax.vmap(functools.partial(of_episode, adapter))(episodes).mean()
 
     value, gradients = nnx.value_and_grad(loss)(adapter)
     optimizer.update(adapter, gradients)
@@ -92,9 +95,12 @@ def train(head, classes, steps, seed):
     rng = np.random.default_rng(seed)
     adapter = Adapter(classes[0].shape[1], nnx.Rngs(seed))
     optimizer = nnx.Optimizer(adapter, adam_with_decay(steps), wrt=nnx.Param)
-    losses = [
-        train_step(head, adapter, optimizer, draw_episode(classes, rng)) for _ in range(steps)
-    ]
+    mesh = jax.make_mesh((jax.device_count(),), ("episodes",))
+    by_episode = jax.NamedSharding(mesh, jax.P("episodes"))
+    losses = []
+    for _ in range(steps):
+        episodes = np.stack([draw_episode(classes, rng) for _ in range(mesh.size)])
+        losses.append(train_step(head, adapter, optimizer, jax.device_put(episodes, by_episode)))
     return adapter, np.array(losses)
 
 

@@ -41,15 +41,21 @@ def test_it_is_the_linear_program_at_the_stated_radii(weights):
         for rows, pairs in zip(members, pair_weights, strict=False)
     ]
     spreads = np.array([*spreads, np.mean(spreads)])
-    size = np.mean([weights[rows].sum() ** 2 / np.square(weights[rows]).sum() for rows in members])
-    radii = 3 * (2 / size) * ((8 + spreads) / (8 + spreads[-1])) ** (0.8 / 8)
+    sizes = np.array(
+        [weights[rows].sum() ** 2 / np.square(weights[rows]).sum() for rows in members]
+    )
+    counted = np.minimum(2 * (sizes / sizes.mean()) ** 0.3, 0.8 * sizes)
+    shares = counted / sizes
+    powers = np.maximum(counted - 1, 0) / (5 * counted) * np.minimum(2 / counted, 1)
+    radii = 3 * shares * ((8 + spreads) / (8 + spreads[-1])) ** powers
 
     costs = np.sqrt(8 + cdist(queries, points, "sqeuclidean"))
     values = [
         [highs(row[rows], radius, weights[rows])[0] for rows, radius in zip(members, radii)]  # noqa: B905
         for row in costs
     ]
-    expected = np.log(np.bincount(Y, weights) / weights.sum()) + 9 * 10 * np.log(values)
+    prior = np.bincount(Y, weights) ** 0.35
+    expected = np.log(prior / prior.sum()) + 9 * 10 * np.log(values * shares.min() / shares)
     assert_allclose(logits(X, Y, QUERIES, weights, k=2, sharpness=10), expected, atol=2e-4)
 
 
@@ -164,3 +170,36 @@ def test_bad_traced_settings_give_nan():
     jitted = jax.jit(lambda k, sharpness: logits(X, Y, QUERIES, None, k, sharpness))
     for settings in (0.0, 1.0), (-1.0, 1.0), (np.inf, 1.0), (1.0, 0.0), (1.0, -1.0):
         assert np.isnan(jitted(*settings)).all()
+
+
+def test_a_head_is_its_parts_and_its_masses_add_up():
+    head = ol.few_shot(ol.Samples(X, Y))
+    again = ol.Classifier(head.method, head.samples, head.prior, head.temperature)
+    assert_array_equal(again.logits(QUERIES), head.logits(QUERIES))
+    masses = np.asarray(ol.moved_mass(head.method, head.samples, QUERIES)) @ np.eye(4)[Y]
+    assert_allclose(masses, ol.likelihood(head.method, head.samples, QUERIES), rtol=1e-5)
+
+
+def test_a_class_never_gives_more_than_its_samples_weigh():
+    head = ol.few_shot(ol.Samples(X, Y))
+    near, far = (
+        ol.likelihood(ol.Wasserstein(radius, head.method.metric), head.samples, QUERIES[0])
+        for radius in (3.5, np.inf)
+    )
+    assert_allclose(near, far, rtol=1e-6)
+    assert far[0] == 1
+    assert (np.diff(far) < 0).all()
+
+
+def test_an_untuned_head_grows_and_shrinks_into_the_head_of_its_samples():
+    def head(rows):
+        return ol.few_shot(ol.Samples(POINTS[rows], LABELS[rows], num_classes=4), 3.0, 10.0)
+
+    grown = ol.add_samples(head(slice(2)), POINTS[2:100], LABELS[2:100])
+    shrunk = ol.remove_samples(grown, np.arange(60, 100))
+    for actual, rows in (grown, slice(100)), (shrunk, slice(60)):
+        assert_allclose(actual.logits(POINTS[100:]), head(rows).logits(POINTS[100:]), rtol=1e-5)
+
+    method = ol.Wasserstein(0.9 * grown.method.radius, grown.method.metric)
+    tuned = ol.Classifier(method, grown.samples, grown.prior, grown.temperature)
+    assert_array_equal(ol.add_samples(tuned, POINTS[100], 0).method.radius, method.radius)

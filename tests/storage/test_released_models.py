@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,8 +17,8 @@ VERSION_2 = json.loads((FIXTURES / "v2" / "expected.json").read_text())
 VERSION_3 = json.loads((FIXTURES / "v3" / "expected.json").read_text())
 VERSION_3["estimator"] = json.loads((FIXTURES / "v3" / "estimator.json").read_text())
 VERSION_3_MODELS = sorted(path for path in (FIXTURES / "v3").iterdir() if path.suffix != ".json")
-VERSION_4 = json.loads((FIXTURES / "v4" / "expected.json").read_text())
-VERSION_4_MODELS = sorted(path for path in (FIXTURES / "v4").iterdir() if path.suffix != ".json")
+LATER = {v: json.loads((FIXTURES / v / "expected.json").read_text()) for v in ("v4", "v5")}
+LATER_MODELS = sorted(p for v in LATER for p in (FIXTURES / v).iterdir() if p.suffix != ".json")
 
 
 def opened(path):
@@ -64,15 +65,24 @@ def test_a_version_2_conformal_predictor_answers_as_it_did():
 
 
 def test_every_expectation_has_its_model():
-    assert {path.stem for path in VERSION_4_MODELS} == set(VERSION_4)
+    later = {(path.parent.name, path.stem) for path in LATER_MODELS}
+    assert later == {(version, name) for version in LATER for name in LATER[version]}
     assert {path.stem for path in VERSION_3_MODELS} == set(VERSION_3)
 
 
 @pytest.mark.filterwarnings("ignore:.*unpickle estimator")
-@pytest.mark.parametrize("path", VERSION_4_MODELS, ids=lambda path: path.name)
-def test_version_4_files_and_pickles_answer_as_they_did(path):
-    expected = VERSION_4[path.stem]
+@pytest.mark.parametrize("path", LATER_MODELS, ids=lambda path: f"{path.parent.name} {path.name}")
+def test_later_files_and_pickles_answer_as_they_did(path):
+    expected = LATER[path.parent.name][path.stem]
     model = opened(path)
     x = np.array(expected["x"])
     assert_allclose(model.predict_proba(x), expected["probabilities"], rtol=1e-3, atol=1e-5)
     assert list(map(str, model.predict(x))) == expected["labels"]
+
+
+@pytest.mark.parametrize("form", [lambda clf: clf, ol.prepare], ids=["plain", "prepared"])
+def test_the_arrays_of_a_version_4_head_keep_their_answers_in_a_new_head(form):
+    old, expected = opened(FIXTURES / "v4" / "head.npz"), LATER["v4"]["head"]
+    template = jax.tree.structure(form(ol.few_shot(old.samples)))
+    restored = jax.tree.unflatten(template, jax.tree.leaves(form(old)))
+    assert_allclose(restored.predict_proba(expected["x"]), expected["probabilities"], rtol=1e-3)

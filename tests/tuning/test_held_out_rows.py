@@ -1,6 +1,7 @@
 """No loss or guarantee is measured on rows that the model has seen."""
 
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 from oracles import blobs
@@ -57,3 +58,11 @@ def test_discrete_rows_may_be_equal_by_chance(num_columns):
     y = x[:, 0] ^ (rng.random(900) < 0.2)
     predictor = ol.conformal(plain(x[:300], y[:300]), x[300:600], y[300:600])
     assert np.asarray(predictor.predict_set(x[600:], 0.1))[np.arange(300), y[600:]].mean() > 0.85
+
+
+def test_points_that_recur_with_other_labels_are_evidence():
+    x, y = np.r_[X, np.tile(X[:20], (4, 1))], np.r_[Y, np.arange(80) % 3]
+    clf = plain(x, y)
+    logits = clf.leave_one_out_logits()
+    expected = optax.softmax_cross_entropy_with_integer_labels(logits, y).mean()
+    assert_allclose(ol.tune(clf, steps=0).losses, [expected], rtol=1e-5)

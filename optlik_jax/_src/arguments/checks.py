@@ -21,7 +21,7 @@ from optlik_jax._src.staging.backend import is_on_accelerator
 T = TypeVar("T")
 
 # Labels beyond this are more likely ids than class numbers, and each class costs a column.
-MAX_CLASSES = 100_000
+MAX_CLASSES = 1_000_000
 
 
 def has_tracer(tree: PyTree) -> bool:

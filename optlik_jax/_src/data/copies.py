@@ -29,6 +29,8 @@ _MIN_MEASURED_VALUES = 10
 # other. Beyond that, one row and this share of the rows may, as stray duplicates do.
 _DEVIATIONS = 4
 _STRAY_SHARE = 0.01
+# Points recur if this share of them come once, and this share of the others have several labels.
+_RECURRING_SHARE = 0.25
 _ROWS_AT_ONCE = 2**12
 
 
@@ -116,11 +118,27 @@ def _copied_among(
     kinds: Int[np.ndarray, " rows"],
 ) -> Bool[np.ndarray, " rows"]:
     """Is `are_copied`. Of split samples, it reads only enough to see if they are measurements."""
+    if _points_recur(points_of, samples, rows):
+        return np.zeros(len(rows), bool)
     if not are_split(samples):
         return are_copied(points_of(samples)[rows], kinds)
     distinct = rows[np.unique(kinds, return_index=True)[1][:_ROWS_AT_ONCE]]
     are_measured = not expected_equals(read_rows(points_of, samples, distinct), len(distinct)).any()
     return np.full(len(rows), are_measured)
+
+
+def _points_recur(points_of: PointsOf, samples: Samples, rows: Int[np.ndarray, " rows"]) -> bool:
+    """Returns whether some points come again with other labels, as the contexts in a text do."""
+    keys = read_rows(
+        lambda part: _fingerprints(points_of(part), np.zeros(len(part.points))), samples, rows
+    )
+    labels = read_rows(lambda part: part.labels, samples, rows)
+    _, points, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    num_labels = np.bincount(np.unique(np.column_stack([points, labels]), axis=0)[:, 0])
+    has_single_points = np.mean(counts == 1) > _RECURRING_SHARE
+    return bool(
+        has_single_points and (num_labels > 1).sum() > _RECURRING_SHARE * (counts > 1).sum() + 1
+    )
 
 
 def _keys(

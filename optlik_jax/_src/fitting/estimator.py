@@ -22,13 +22,9 @@ from optlik_jax._src.data.samples import Samples, class_weights
 from optlik_jax._src.data.validation import checked_weights
 from optlik_jax._src.fitting.fit import fit
 from optlik_jax._src.fitting.reading import require_two_classes
-from optlik_jax._src.inference.classifier import (
-    Classifier,
-    classify,
-    probabilities_of,
-    require_posteriors,
-)
+from optlik_jax._src.inference.classifier import Classifier, classify, require_posteriors
 from optlik_jax._src.inference.models import Estimator, check_classifier
+from optlik_jax._src.inference.questions import PROBABILITIES
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import chosen_metric, columns_of, has_radius, radius_of
 from optlik_jax._src.metrics.base import ScaledMetric
@@ -143,7 +139,7 @@ class OptimisticClassifier(ClassifierMixin, BaseEstimator, Estimator):
         # scikit-learn expects a row to get the same last digit alone as among others, but a product
         # with one row rounds differently.
         padded = pad_rows(rows, MIN_BATCHED_ROWS) if 0 < len(rows) < MIN_BATCHED_ROWS else rows
-        results = classify(probabilities_of, replace(clf, samples=_merged(clf.samples)), padded)
+        results = classify(PROBABILITIES, replace(clf, samples=_merged(clf.samples)), padded)
         probabilities = np.asarray(results, np.float64)[: len(rows)]
         require_posteriors(~np.isnan(probabilities).any(1), "X")
         return probabilities / probabilities.sum(1, keepdims=True)

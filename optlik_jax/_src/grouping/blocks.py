@@ -206,10 +206,8 @@ def arrange_by_class(labels: Int[AnyArray, " rows"], num_classes: int) -> Blocks
 def _arrange(labels: Int[AnyArray, " rows"], num_classes: int) -> Blocks:
     xp = array_module(labels)
     labels = xp.clip(labels, 0, num_classes - 1)
-    # NumPy sorts short integers by radix, in linear time.
-    keys = labels.astype(np.uint16 if num_classes < 2**16 else np.int32)
-    order = xp.argsort(keys, stable=True)
-    bounds = xp.searchsorted(labels[order], xp.arange(num_classes + 1))
+    order = _stable_order(labels, num_classes)
+    bounds = _count_below(labels[order], xp.arange(num_classes + 1))
     layout = _deal_into_blocks(bounds, len(labels), BLOCK_SIZE)
     rows = order[layout.positions]
     slots = xp.where(layout.is_real, rows, ~rows).astype(np.int32)
@@ -217,6 +215,27 @@ def _arrange(labels: Int[AnyArray, " rows"], num_classes: int) -> Blocks:
 
 
 _arrange_on_device = bounded_jit("num_classes")(_arrange)
+
+
+def _stable_order(labels: Int[AnyArray, " rows"], num_classes: int) -> Int[AnyArray, " rows"]:
+    if isinstance(labels, np.ndarray):  # NumPy sorts short integers by radix, in linear time.
+        return np.argsort(
+            labels.astype(np.uint16 if num_classes < 2**16 else np.int32), stable=True
+        )
+    num_rows = len(labels)
+    if num_rows * num_classes >= 2**31:
+        return jnp.argsort(labels, stable=True)
+    # One array of keys sorts several times faster than keys with values.
+    keys = labels.astype(jnp.int32) * num_rows + jnp.arange(num_rows, dtype=jnp.int32)
+    return lax.rem(lax.sort(keys, is_stable=False), np.int32(num_rows))
+
+
+def _count_below(ordered: Int[AnyArray, " entries"], limits: Int[AnyArray, " limits"]) -> AnyArray:
+    """Is `searchsorted`, with no loop. A few comparisons compile quicker than a binary search."""
+    if isinstance(ordered, np.ndarray):
+        return np.searchsorted(ordered, limits)
+    is_small = len(ordered) * len(limits) <= 2 * segments.FEW_COMPARISONS
+    return jnp.searchsorted(ordered, limits, method="compare_all" if is_small else "scan_unrolled")
 
 
 def one_class(num_rows: int) -> Blocks:
@@ -246,9 +265,8 @@ def _deal_into_blocks(bounds: Int[AnyArray, " bounds"], num_items: int, block_si
     ends = xp.cumsum(blocks_per_class)
     blocks = xp.arange(max_blocks(num_items, len(bounds) - 1, block_size))
 
-    # Spare blocks join the last class that has rows. JAX's default search would be a loop.
-    options = {} if xp is np else {"method": "scan_unrolled"}
-    labels = xp.searchsorted(ends, xp.minimum(blocks, ends[-1] - 1), "right", **options)
+    # Spare blocks join the last class that has rows.
+    labels = _count_below(ends, xp.minimum(blocks + 1, ends[-1]))
 
     rank_in_class = blocks - (ends - blocks_per_class)[labels]
     positions = (bounds[labels] + block_size * rank_in_class)[:, None] + xp.arange(block_size)

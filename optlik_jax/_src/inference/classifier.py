@@ -5,12 +5,11 @@ from typing import Generic, NoReturn, Self, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from optlik_jax._src.arguments import checks
-from optlik_jax._src.core.bits import into_safe_range, magnitude_bits
-from optlik_jax._src.core.numerics import nan_unless, normalised
+from optlik_jax._src.core.numerics import nan_unless
 from optlik_jax._src.core.pytree import PyTreeNode, assemble, replace, set_fields, static
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import AnyArray, ArrayLike, Rows
@@ -26,7 +25,7 @@ from optlik_jax._src.data.samples import (
     without_names,
 )
 from optlik_jax._src.grouping.blocks import Blocks
-from optlik_jax._src.inference import bayes
+from optlik_jax._src.inference import bayes, questions
 from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.parameters import check_method, with_radius_of, without_radius
 from optlik_jax._src.runtime import cache, preparing
@@ -39,17 +38,11 @@ from optlik_jax._src.runtime.inputs import (
     takes_empty_rows,
 )
 from optlik_jax._src.runtime.meshes import on_sample_shards
-from optlik_jax._src.runtime.model import (
-    MeshLayout,
-    Model,
-    QueryFunction,
-    Results,
-    log_likelihoods,
-    samples_as_queries,
-)
+from optlik_jax._src.runtime.model import MeshLayout, Model, samples_as_queries
+from optlik_jax._src.runtime.narrowing import Question
 from optlik_jax._src.staging.axes import automatic_axes
 from optlik_jax._src.staging.backend import is_on_accelerator
-from optlik_jax._src.staging.programs import bounded_jit, cheap_jit
+from optlik_jax._src.staging.programs import bounded_jit
 from optlik_jax._src.staging.varying import vary_together
 
 MethodT_co = TypeVar("MethodT_co", bound=Method, covariant=True)
@@ -71,11 +64,18 @@ class BaseClassifier(Generic[MethodT_co]):
 
     def logits(self, x: Rows) -> Float[Array, "*batch classes"]:
         """Returns the logits of queries. Where every likelihood is 0, they are the log prior."""
-        return self._answer(logits_of, x)
+        return self._answer(questions.LOGITS, x)
 
     def predict_proba(self, x: Rows) -> Float[Array, "*batch classes"]:
         """Returns the posterior, which is NaN for a query that the model cannot read."""
-        return self._answer(probabilities_of, x)
+        return self._answer(questions.PROBABILITIES, x)
+
+    def top_k(self, x: Rows, k: int) -> questions.Best:
+        """Returns the probabilities of the `k` most probable classes, and their columns.
+
+        That is `lax.top_k(self.predict_proba(x), k)`, without holding all the probabilities.
+        """
+        return self._answer(questions.top_k(checked_k(k, self, "k")), x)
 
     def predict(self, x: Rows) -> Shaped[AnyArray, "*batch"]:
         """Returns the most probable labels.
@@ -83,7 +83,7 @@ class BaseClassifier(Generic[MethodT_co]):
         Class numbers come as a JAX array, with -1 where the posterior is NaN. Other labels come as
         a NumPy array, and a posterior of NaN is an error. Of those, only booleans can be traced.
         """
-        best = self._answer(_best_classes, x)
+        best = self._answer(questions.BEST_CLASS, x)
         if self.samples.classes is None:
             return best
         if self.samples.classes.are_booleans and checks.is_traced(best):
@@ -122,9 +122,9 @@ class BaseClassifier(Generic[MethodT_co]):
         rows = encode_queries(self.method, self.samples, frame, "frame")
         return rows.copy() if isinstance(rows, np.ndarray) else rows  # It may be a view of `frame`.
 
-    def _answer(self, function: QueryFunction[Array], x: Rows) -> Array:
+    def _answer(self, question: Question, x: Rows) -> PyTree:
         rows = read_queries(self.method, self.samples, x)
-        return classify(function, self, rows)
+        return classify(question, self, rows)
 
 
 class Classifier(BaseClassifier[MethodT_co], PyTreeNode, saved_as="Classifier"):
@@ -265,31 +265,24 @@ def freeze_and_prepare(clf: Classifier[MethodT_co]) -> PreparedClassifier[Method
 
 
 def classify(
-    function: QueryFunction[Results], clf: BaseClassifier, rows: Float[AnyArray, "*batch features"]
-) -> Results:
-    """Applies a function of the logits to queries that have been read."""
+    question: Question, clf: BaseClassifier, rows: Float[AnyArray, "*batch features"]
+) -> PyTree:
+    """Answers a question about the logits, for queries that have been read."""
+    return answer(put_to(clf, question), as_model(clf), rows)
+
+
+def put_to(clf: BaseClassifier, question: Question) -> Question:
+    """Returns the question as it applies to a classifier, which may answer for empty rows."""
     takes_empty = takes_empty_rows(clf.method, clf.samples)
-    return answer(function, as_model(clf), rows, takes_empty_rows=takes_empty)
+    return question._replace(takes_empty_rows=True) if takes_empty else question
 
 
-def logits_of(clf: PreparedClassifier, batch: Batch) -> Float[Array, "queries classes"]:
-    """Returns the logits of a batch."""
-    logits = bayes.tempered_logits(log_likelihoods(clf, batch), clf.prior, clf.temperature)
-    if (is_empty := batch.is_empty) is None:
-        return logits
-
-    # A learned prior also corrects offsets between the likelihoods, so it is no answer on its own.
-    def with_frequencies() -> Array:
-        weights = lax.stop_gradient(clf.samples.weights)
-        frequencies = _frequencies_in_jax(weights, labels_and_blocks(clf.samples)[1])
-        return jnp.where(is_empty[:, None], jnp.log(frequencies).astype(logits.dtype), logits)
-
-    return lax.cond(is_empty.any(), with_frequencies, lambda: logits)
-
-
-def probabilities_of(clf: PreparedClassifier, batch: Batch) -> Float[Array, "queries classes"]:
-    """Returns the posterior of a batch."""
-    return bayes.softmax(logits_of(clf, batch))
+def checked_k(k: object, clf: BaseClassifier, name: str) -> int:
+    """Checks a number of best classes."""
+    k = checks.as_count(k, name)
+    if k > clf.samples.num_classes:
+        raise ValueError(f"{name} is {k}, but there are only {clf.samples.num_classes} classes.")
+    return k
 
 
 def require_posteriors(has_posterior: Bool[np.ndarray, "..."] | np.bool_, name: str) -> None:
@@ -299,11 +292,6 @@ def require_posteriors(has_posterior: Bool[np.ndarray, "..."] | np.bool_, name: 
             f"Row {has_posterior.argmin()} of {name} has no posterior: it holds infinity, a number "
             "too large for float32, or more missing values than this model takes."
         )
-
-
-def _best_classes(clf: PreparedClassifier, batch: Batch) -> Int[Array, " queries"]:
-    logits = logits_of(clf, batch)
-    return jnp.where(jnp.isnan(logits).any(-1), -1, logits.argmax(-1))
 
 
 def _checked_rows(rows: ArrayLike | None, clf: BaseClassifier) -> Int[AnyArray, "*batch"]:
@@ -345,7 +333,7 @@ def _leave_one_out_logits(
         left_out = jnp.where(is_valid, rows, 0).astype(jnp.int32).ravel()
         points = samples_as_queries(clf)
         x = blocks.take(points, blocks.on_this_shard(left_out, len(points)))
-        logits = logits_of(clf, Batch(x, left_out))
+        logits = questions.logits_of(clf, Batch(x, left_out))
         return nan_unless(is_valid[..., None], logits.reshape(*rows.shape, blocks.num_classes))
 
     return on_sample_shards(on_device, clf, jnp.asarray(rows))
@@ -353,24 +341,14 @@ def _leave_one_out_logits(
 
 def _class_frequencies(samples: Samples, blocks: Blocks) -> Float[AnyArray, " classes"]:
     if checks.is_traced((samples.labels, samples.weights)):
-        return _frequencies_in_jax(samples.weights, blocks)
+        return questions.class_frequencies(samples.weights, blocks)
     if is_on_accelerator(samples.weights):
         with jax.core.eval_context():
-            return _frequencies_in_jax(samples.weights, blocks).astype(samples.points.dtype)
+            return questions.class_frequencies(samples.weights, blocks).astype(samples.points.dtype)
     totals = class_weights(samples)
     if not totals.any():
         totals = np.ones_like(totals)
     return (totals / totals.sum()).astype(samples.points.dtype)
-
-
-@cheap_jit()
-@automatic_axes()
-def _frequencies_in_jax(weights: Float[Array, " rows"], blocks: Blocks) -> Float[Array, " classes"]:
-    packed = blocks.pack(weights[:, None])
-    packed = into_safe_range(packed, blocks.max(magnitude_bits(packed), initial=0).max())
-    totals = blocks.sum(packed)[:, 0]
-    # Without any weight, as in an empty memory bank, all the classes are equally likely.
-    return normalised(jnp.where(totals.any(), totals, 1))
 
 
 @jax.custom_jvp

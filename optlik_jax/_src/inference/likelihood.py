@@ -13,6 +13,7 @@ from optlik_jax._src.methods.parameters import check_method
 from optlik_jax._src.runtime.calls import answer
 from optlik_jax._src.runtime.inputs import read_queries
 from optlik_jax._src.runtime.model import Model, QueryFunction, call_method, log_likelihoods
+from optlik_jax._src.runtime.narrowing import Question, as_likelihoods
 
 
 @runtime_checkable
@@ -80,7 +81,7 @@ def moved_mass(
     """
     samples, queries = _read(method, samples, x)
     # Prepared samples may be padded, and the result has an entry for each row.
-    return answer(_moved_mass, Model(method, samples), queries, reuse=False)
+    return answer(Question(_moved_mass), Model(method, samples), queries, reuse=False)
 
 
 def as_mass_mover(method: Method) -> MovesMass:
@@ -106,7 +107,7 @@ def _by_class(
     # A plain array becomes new samples at each call, so nothing prepared would be used again.
     reuse = isinstance(samples, Samples)
     samples, queries = _read(method, samples, x)
-    return answer(function, Model(method, samples), queries, reuse)
+    return answer(Question(function, as_likelihoods), Model(method, samples), queries, reuse)
 
 
 def _likelihood(model: Model, batch: Batch) -> Array:

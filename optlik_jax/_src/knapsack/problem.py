@@ -10,7 +10,7 @@ only finds that `Cut`. The value and every derivative follow from it.
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import chex
 import jax
@@ -48,6 +48,13 @@ class Index(NamedTuple):
     boxes: Float[Array, "blocks 4 width"] | None
     centre: Float[Array, " features"] | None
     mapped: Float[Array, "rows width"] | None
+
+    def of_first(self, num_blocks: int) -> Self:
+        """Returns the index without its later blocks, which have to be spare."""
+        boxes = None if self.boxes is None else self.boxes[:num_blocks]
+        return self._replace(
+            slots=self.slots[:num_blocks], panels=self.panels[:num_blocks], boxes=boxes
+        )
 
 
 class _Knapsacks(PyTreeNode):

@@ -14,6 +14,9 @@ from optlik_jax._src.core.numerics import nan_where, safe_divisor
 from optlik_jax._src.knapsack.problem import Cut, Problem, Solution
 from optlik_jax._src.knapsack.solve import solve
 
+# A sum of all a class's weights is at least this share of their total, in any order.
+_NEARLY_ALL = 0.999
+
 
 def budget_for(
     radius: Float[Array, "*#shape"], class_weights: Float[Array, "*#shape"]
@@ -45,7 +48,8 @@ def share_that_moves(
     share -= lax.stop_gradient(jnp.maximum(share - 1, 0))  # Rounding must not take it above 1.
     # Rows that are tied at an infinite threshold are out of reach, and do not move.
     moves_everything = jnp.isinf(cut.threshold) & (solution.tied == 0)
-    share = jnp.where(moves_everything, class_weights > 0, share)
+    is_whole = moves_everything & (share > _NEARLY_ALL)  # A class may weigh more than its rows.
+    share = jnp.where(is_whole, 1, share)
     # A skipped query may have any cut. A negative value would put NaN in the gradient of its log.
     share = jnp.where(budget < 0, 1, share)
     return nan_where(jnp.isnan(cut.cost), share)

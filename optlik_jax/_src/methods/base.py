@@ -3,12 +3,14 @@
 import abc
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from optlik_jax._src.core.pytree import PyTreeNode
 from optlik_jax._src.data.arrays import SampleArrays
+from optlik_jax._src.grouping.present import Kept
 from optlik_jax._src.staging.backend import Backend
 
 
@@ -47,6 +49,10 @@ class Method(PyTreeNode, abc.ABC):
             backend: where it will be used, if that is known.
         """
         return None
+
+    def narrowed(self, state: PyTree, kept: Kept, num_blocks: int) -> PyTree:
+        """Returns the state for only some classes, which lie in the first so many blocks."""
+        return jax.tree.map(kept.take, state)
 
     @abc.abstractmethod
     def log_likelihood(

@@ -7,9 +7,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from optlik_jax._src.core.bits import from_bits, into_safe_range, magnitude_bits
-from optlik_jax._src.core.numerics import share_of
+from optlik_jax._src.core.numerics import safe_divisor, share_of
 from optlik_jax._src.data.arrays import SampleArrays
 from optlik_jax._src.methods.base import Batch
+from optlik_jax._src.metrics.angular import Centred
+from optlik_jax._src.metrics.base import GroundMetric
 
 
 class RelativeWeights(NamedTuple):
@@ -22,7 +24,7 @@ class RelativeWeights(NamedTuple):
         weights: at most 1.
         is_heaviest: whether no row of its class is heavier.
         heavy: the total of those rows.
-        light: the total of the others.
+        light: the total of the others, and of any weight that lies out of reach.
     """
 
     weights: Float[Array, " rows"]
@@ -44,6 +46,33 @@ def relative_weights(samples: SampleArrays) -> RelativeWeights:
         jnp.stack([weights * is_heaviest, weights * ~is_heaviest], 1)
     ).T
     return RelativeWeights(weights, is_heaviest, heavy, light)
+
+
+def effective_sizes(relative: RelativeWeights, samples: SampleArrays) -> Float[Array, " classes"]:
+    """Returns `sum(w)^2 / sum(w^2)` for each class, which counts its rows if they weigh alike."""
+    squares = samples.class_sums(jnp.square(relative.weights)[:, None])[:, 0]
+    return jnp.square(relative.heavy + relative.light) / safe_divisor(squares)
+
+
+def weights_under(metric: GroundMetric, samples: SampleArrays) -> RelativeWeights:
+    """Is `relative_weights`, with the weight that the metric of `few_shot` puts out of reach."""
+    relative = relative_weights(samples)
+    if not isinstance(metric, Centred):
+        return relative
+    factors = metric.weight_factors(effective_sizes(relative, samples))
+    out_of_reach = (relative.heavy + relative.light) * (factors - 1)
+    return relative._replace(light=relative.light + out_of_reach)
+
+
+def totals_under(
+    metric: GroundMetric, relative: RelativeWeights, samples: SampleArrays, batch: Batch
+) -> Float[Array, "queries classes"]:
+    """Is `class_totals` for `weights_under`. What is out of reach shrinks with its class."""
+    if not isinstance(metric, Centred) or batch.left_out is None:
+        return class_totals(relative, samples, batch)
+    rows = relative_weights(samples)
+    factors = (relative.heavy + relative.light) / safe_divisor(rows.heavy + rows.light)
+    return factors * class_totals(rows, samples, batch)
 
 
 def class_totals(

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -18,12 +19,18 @@ from optlik_jax._src.core.pytree import assemble, set_fields, static
 from optlik_jax._src.core.saveable import Fields
 from optlik_jax._src.core.types import ArrayLike
 from optlik_jax._src.data.arrays import SampleArrays
+from optlik_jax._src.grouping.present import Kept
 from optlik_jax._src.knapsack import masses, sorted_lists, table, values
 from optlik_jax._src.knapsack.problem import SKIP, DistanceProblem, Index, PointProblem, Problem
 from optlik_jax._src.knapsack.table import SolverName
 from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.class_factors import ScoreSums, score_sums, with_class_factors
-from optlik_jax._src.methods.class_weights import RelativeWeights, class_totals, relative_weights
+from optlik_jax._src.methods.class_weights import (
+    RelativeWeights,
+    relative_weights,
+    totals_under,
+    weights_under,
+)
 from optlik_jax._src.methods.parameters import radius_per_class
 from optlik_jax._src.methods.tiles import map_distances
 from optlik_jax._src.metrics.angular import ProjectedByClass
@@ -96,7 +103,7 @@ class Wasserstein(Method, saved_as="Wasserstein"):
     def prepare(self, samples: SampleArrays, reused: bool, backend: Backend | None) -> State:
         if not isinstance(self.metric, FormMetric):
             return None
-        relative = relative_weights(samples)
+        relative = weights_under(self.metric, samples)
         points = self.metric.embed(samples.points)
         index = table.first_choice(self.solver, backend).build_index(
             self.metric.form,
@@ -109,6 +116,17 @@ class Wasserstein(Method, saved_as="Wasserstein"):
         if isinstance(self.metric, ProjectedByClass):
             return ScoredState(relative, points, index, score_sums(self.metric, samples, relative))
         return WassersteinState(relative, None if points is samples.points else points, index)
+
+    def narrowed(self, state: State, kept: Kept, num_blocks: int) -> State:
+        if state is None:
+            return None
+        masses = state.masses
+        masses = masses._replace(heavy=kept.take(masses.heavy), light=kept.take(masses.light))
+        index = state.kernel_index and state.kernel_index.of_first(num_blocks)
+        state = state._replace(masses=masses, kernel_index=index)
+        if isinstance(state, ScoredState):
+            return state._replace(scores=jax.tree.map(kept.take, state.scores))
+        return state
 
     def likelihood(self, samples: SampleArrays, state: State, batch: Batch) -> Array:
         optima, is_valid = self._solve(values.optimal_values, samples, state, batch)
@@ -176,7 +194,7 @@ class Wasserstein(Method, saved_as="Wasserstein"):
         batch = self._with_factors(samples, state, batch)
 
         def solve_batch(batch: Batch, build: Callable[..., Problem]) -> Results:
-            totals = class_totals(relative, samples, batch)
+            totals = totals_under(self.metric, relative, samples, batch)
             # A factor on all of a class's costs has the effect of dividing its budget.
             factors = 1 if batch.class_factors is None else batch.class_factors
             budget = values.budget_for(radius, totals / factors)

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from optlik_jax._src.arguments import checks
-from optlik_jax._src.core.numerics import matmul, nan_unless
+from optlik_jax._src.core.numerics import matmul, nan_unless, safe_divisor
 from optlik_jax._src.core.pytree import replace, set_fields
 from optlik_jax._src.core.types import ArrayLike, ArrayT, array_module
 from optlik_jax._src.metrics.base import ScaledMetric
@@ -17,6 +17,7 @@ from optlik_jax._src.metrics.embedding import (
     log_lengths,
     rbf_kernel,
     reproducible_unit_length,
+    short_to_unit_length,
     squared_distances,
     unit_length,
 )
@@ -27,6 +28,8 @@ from optlik_jax._src.solvers.distances.forms import Form
 CHARGE = 8.0
 # At most this share of a class moves. Were it all to, the likelihood would be 1 at any distance.
 _MAX_MOVING_SHARE = 0.8
+# The power of a class's size by which its counted rows grow. Saved models depend on it.
+_GROWTH_WITH_SIZE = 0.3
 # Scores whose squared length is well below this stay short. They are those of rows that the
 # regression does not know, as in a class that was added later. Chosen on BANKING77 and CLINC150.
 # Saved models depend on it.
@@ -62,7 +65,7 @@ class Cosine(ScaledMetric, saved_as="Cosine"):
 
 
 class Projected(Cosine, saved_as="Projected"):
-    """The metric of `few_shot`, and the base of `fit`'s for embeddings: `sqrt(CHARGE + d^2)`.
+    """The base of the metrics of `few_shot` and of `fit` for embeddings: `sqrt(CHARGE + d^2)`.
 
     Here `d` is the Euclidean distance between the rows' directions from the centre. In the models
     of earlier releases, a row's class scores at unit length are further coordinates. The scores
@@ -115,20 +118,14 @@ class Projected(Cosine, saved_as="Projected"):
             landmarks = checks.as_shaped(landmarks, "landmarks", (len(mixing), num_directions))
             set_fields(self, landmarks=landmarks, mixing=mixing)
 
-    @classmethod
-    def around(cls, centre: Float[Array, " features"]) -> Self:
-        """Returns the metric that has learned nothing but the centre."""
-        scale = jnp.ones_like(centre)
-        shares = jnp.array([1, 0, CHARGE], centre.dtype)
-        return cls(scale=scale, centre=centre, projection=None, shares=shares)
-
     def __repr__(self) -> str:
         return f"Projected(from {len(self.centre)} features)"
 
     def directions(self, rows: Float[Array, "rows features"]) -> Float[Array, "rows directions"]:
         """Returns the direction of each row from the centre, at unit length."""
         centred = (unit_length(rows) - self.centre) * self.scale
-        return unit_length(centred if self.projection is None else matmul(centred, self.projection))
+        projected = centred if self.projection is None else matmul(centred, self.projection)
+        return short_to_unit_length(projected)
 
     def embed(self, rows: Array) -> Array:
         return self._coordinates(rows, last=0)
@@ -147,11 +144,51 @@ class Projected(Cosine, saved_as="Projected"):
             if metric.landmarks is not None and metric.mixing is not None:
                 scores = matmul(rbf_kernel(directions, metric.landmarks), metric.mixing)
                 parts.append(score_length * unit_length(scores))
-            parts.append(charge_length * jnp.full_like(rows[:, :1], last))
-            return jnp.concatenate(parts, 1)
+            coordinates = jnp.concatenate(parts, 1)
+            # A CPU writes into an array several times faster than it joins a column to one.
+            shape = (len(rows), coordinates.shape[1] + 1)
+            charges = jnp.full_like(rows, last * charge_length, shape=shape)
+            return lax.dynamic_update_slice_in_dim(charges, coordinates, 0, 1)
 
         num_centres = 0 if self.landmarks is None else len(self.landmarks)
         return embed_in_tiles(embed_tile, jnp.asarray(rows), rows.shape[1] + num_centres)
+
+
+class Centred(Projected, saved_as="Centred"):
+    """The metric of `few_shot`, which has learned nothing but the centre.
+
+    It also gives each class some weight at an infinite distance, which never moves. One share of
+    every class then holds `counted_rows` of its samples, so large and small classes compare fairly.
+
+    Checkpoints fix the leaves, so `k` takes the place of the scores' share, as there are no scores.
+    A `k` of 0, as in a checkpoint of a plain `Projected`, adds no weight.
+    """
+
+    @classmethod
+    def around(cls, centre: Float[Array, " features"], k: Float[Array, ""]) -> Self:
+        """Returns the metric in which about `k` samples of an average class count."""
+        shares = jnp.array([1, k, CHARGE], centre.dtype)
+        return cls(scale=jnp.ones_like(centre), centre=centre, projection=None, shares=shares)
+
+    @property
+    def k(self) -> Float[Array, ""]:
+        return self.shares[1]
+
+    def counted_rows(self, sizes: Float[Array, " classes"]) -> Float[Array, " classes"]:
+        """Returns how many samples of each class count. That grows only slowly with its size."""
+        mean_size = sizes.sum() / safe_divisor((sizes > 0).sum())
+        growth = (safe_divisor(sizes) / safe_divisor(mean_size)) ** _GROWTH_WITH_SIZE
+        return jnp.minimum(self.k.astype(sizes.dtype) * growth, _MAX_MOVING_SHARE * sizes)
+
+    def counted_shares(self, sizes: Float[Array, " classes"]) -> Float[Array, " classes"]:
+        """Returns those as shares. An empty class, or any if `k` is 0, gets the largest."""
+        shares = self.counted_rows(sizes) / safe_divisor(sizes)
+        return jnp.where(shares == 0, _MAX_MOVING_SHARE, shares)
+
+    def weight_factors(self, sizes: Float[Array, " classes"]) -> Float[Array, " classes"]:
+        """Returns each class's whole weight over that of its samples. It is 1 for the largest."""
+        shares = self.counted_shares(sizes)
+        return shares / shares.min()
 
 
 class ProjectedByClass(Projected, saved_as="ProjectedByClass"):

@@ -22,27 +22,51 @@ _TILE_ELEMENTS = 2**22
 
 def unit_length(rows: ArrayT) -> ArrayT:
     """Scales each row of a matrix to length 1. A row of zeros stays as it is."""
-    largest, scaled, length = _factored(rows)
-    return scaled / length * (largest != 0)
+    return short_to_unit_length(_over_largest(rows)[1])
+
+
+def short_to_unit_length(rows: ArrayT) -> ArrayT:
+    """Is `unit_length` in fewer passes, for rows whose squares stay in the range of floats."""
+    return rows * _inverse_lengths(rows) if isinstance(rows, np.ndarray) else _normalise(rows)
+
+
+def _inverse_lengths(rows: ArrayT) -> ArrayT:
+    xp = array_module(rows)
+    squares = xp.square(rows).sum(1, keepdims=True)
+    return (squares != 0) / xp.sqrt(safe_divisor(squares))
+
+
+@jax.custom_jvp
+def _normalise(rows: Array) -> Array:
+    return rows * _inverse_lengths(rows)
+
+
+@_normalise.defjvp
+def _normalise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Drops the part of a change along the row. JAX's own rule compiles to twice the kernels."""
+    (rows,), (change,) = primals, tangents
+    inverse_lengths = _inverse_lengths(rows)
+    directions = rows * inverse_lengths
+    along = (directions * change).sum(1, keepdims=True)
+    return directions, (change - along * directions) * inverse_lengths
 
 
 def log_lengths(rows: ArrayT) -> ArrayT:
     """Returns the logarithm of each row's length, as a column. A row of zeros gets 0."""
     xp = array_module(rows)
-    largest, _, length = _factored(rows)
-    return xp.log(safe_divisor(largest)) + xp.log(length)
+    largest, scaled = _over_largest(rows)
+    return xp.log(largest) + xp.log(safe_divisor(xp.square(scaled).sum(1, keepdims=True))) / 2
 
 
-def _factored(rows: ArrayT) -> tuple[ArrayT, ArrayT, ArrayT]:
-    """Returns each row's largest entry, the row divided by that, and its length then, or 1.
+def _over_largest(rows: ArrayT) -> tuple[ArrayT, ArrayT]:
+    """Returns each row's largest entry, or 1 if that is 0, and the row divided by it.
 
     That keeps the squares in range. No result depends on the divisor, so it needs no derivative.
     """
     xp = array_module(rows)
     constant = rows if xp is np else lax.stop_gradient(rows)
-    largest = xp.abs(constant).max(1, keepdims=True, initial=0)
-    scaled = rows / safe_divisor(largest)
-    return largest, scaled, xp.sqrt(safe_divisor(xp.square(scaled).sum(1, keepdims=True)))
+    largest = safe_divisor(xp.abs(constant).max(1, keepdims=True, initial=0))
+    return largest, rows / largest
 
 
 def reproducible_unit_length(rows: Float[Array, "rows features"]) -> Float[Array, "rows features"]:

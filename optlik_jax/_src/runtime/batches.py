@@ -134,7 +134,9 @@ def _write(start: Int[Array, ""], result: Array, piece: Array) -> Array:
 
 
 def _largest_size(samples: Samples, backend: Backend) -> int:
-    numbers_per_query = samples.num_classes + num_features(samples)
+    # A class with no samples needs only its place in the result, and no working arrays.
+    working_classes = min(samples.num_classes, max(len(samples.points), samples.num_classes // 4))
+    numbers_per_query = working_classes + num_features(samples)
     return previous_power_of_two(backend.batch_numbers // numbers_per_query)
 
 

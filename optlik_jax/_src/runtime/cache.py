@@ -35,6 +35,8 @@ from optlik_jax._src.staging.programs import Effort, FlatArguments
 
 # The preparations that one `Samples` keeps, for different metrics or methods.
 _MAX_ENTRIES = 3
+# With more classes, cutting spare ones from each result would cost more than a program saves.
+_MAX_PADDED_CLASSES = 4096
 
 
 class Ready:
@@ -121,7 +123,8 @@ def _are_equal(old: Array, new: Array) -> bool:
 def _bare_with_spare_classes(model: Model) -> Model:
     """Returns what a preparation depends on, with empty classes after the others."""
     samples = model.samples
-    if samples.blocks is not None and preparing.is_padded(model):
+    is_few = samples.num_classes <= _MAX_PADDED_CLASSES
+    if samples.blocks is not None and is_few and preparing.is_padded(model):
         num_classes = standard_size(samples.num_classes, minimum=1)
         blocks = replace(samples.blocks, num_classes=num_classes)
         samples = replace(samples, blocks=blocks, num_classes=num_classes)

@@ -1,11 +1,12 @@
 """The way of a query that has been read: from a model and rows to the results."""
 
 import functools
+import math
 
 import jax
 from jax import Array, lax
 from jax.sharding import PartitionSpec
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from optlik_jax._src.arguments import checks
 from optlik_jax._src.core.pytree import replace
@@ -20,35 +21,39 @@ from optlik_jax._src.runtime.model import (
     on_usable_rows,
     prepare_samples,
 )
+from optlik_jax._src.runtime.narrowing import Question, on_present_classes
 from optlik_jax._src.staging.axes import automatic_axes, mesh_of
 from optlik_jax._src.staging.backend import is_on_accelerator
 from optlik_jax._src.staging.programs import Effort, cheap_jit, jitted
 from optlik_jax._src.staging.varying import vary_together
 
+# A larger result is written in place by a program of its own, since joining batches would copy it.
+_MAX_JOINED_NUMBERS = 2**24
+
 
 def answer(
-    function: QueryFunction[Results],
-    model: Model,
-    x: Float[AnyArray, "*batch features"],
-    reuse: bool = True,
-    takes_empty_rows: bool = False,
-) -> Results:
-    """Applies a function of a model and a batch to queries of any shape, in few programs.
+    question: Question, model: Model, x: Float[AnyArray, "*batch features"], reuse: bool = True
+) -> PyTree:
+    """Answers a question for queries of any shape, in few programs.
 
     Args:
-        function: what to compute.
+        question: what to compute.
         model: plain or prepared.
         x: the queries.
         reuse: whether to prepare the samples for later calls too.
-        takes_empty_rows: see `on_usable_rows`.
     """
     ready = cache.ready(model) if reuse else Ready(model)
-    if _may_be_padded(ready, x):
-        size = batches.size_for(x.size // x.shape[-1], ready.model.samples)
-        compiled = ready.bind(program, function=function, takes_empty_rows=takes_empty_rows)
-        results = batches.in_batches(compiled, x, size)
+    num_queries = math.prod(x.shape[:-1])
+    if not _may_be_padded(ready, x):
+        results = _as_they_are(question, ready.model, x)
+    elif not question.num_best and num_queries * model.samples.num_classes > _MAX_JOINED_NUMBERS:
+        has_spare_classes = ready.model.samples.num_classes > model.samples.num_classes
+        return _as_they_are(question, (Ready(model) if has_spare_classes else ready).model, x)
     else:
-        results = _as_they_are(function, ready.model, x, takes_empty_rows)
+        size = batches.size_for(num_queries, ready.model.samples)
+        results = batches.in_batches(ready.bind(program, question=question), x, size)
+    if question.num_best:
+        return results
     return without_spare_classes(results, x.ndim - 1, model, ready.model)
 
 
@@ -56,29 +61,33 @@ def program(
     model: Model,
     x: Float[Array, "*batch features"],
     wanted: Bool[Array, " queries"] | None,
-    function: QueryFunction[Results],
-    takes_empty_rows: bool,
+    question: Question,
     split: PartitionSpec | None = None,
-) -> Results:
+) -> PyTree:
     """What is compiled. Only the `wanted` rows need answers, and the queries may be `split`."""
-    on_rows = functools.partial(on_usable_rows, function, takes_empty_rows=takes_empty_rows)
 
-    def on_device(model: Model, x: Array, wanted: Array | None) -> Results:
-        if wanted is not None or not batches.needs_a_loop(x, model.samples):
-            return on_rows(model, x, wanted)
-        if model.preparation is None:
-            model = replace(model, preparation=prepare_samples(model.method, model.samples, True))
-        return batches.in_a_loop(functools.partial(on_rows, model), x, model.samples)
+    def on_device(model: Model, x: Array, wanted: Array | None) -> PyTree:
+        def run(function: QueryFunction[Results], model: Model) -> Results:
+            on_rows = functools.partial(
+                on_usable_rows, function, takes_empty_rows=question.takes_empty_rows
+            )
+            if wanted is not None or not batches.needs_a_loop(x, model.samples):
+                return on_rows(model, x, wanted)
+            if model.preparation is None:
+                preparation = prepare_samples(model.method, model.samples, True)
+                model = replace(model, preparation=preparation)
+            return batches.in_a_loop(functools.partial(on_rows, model), x, model.samples)
 
-    if model.mesh_layout is not None:
-        return meshes.on_model_mesh(on_device, model, model.mesh_layout, x)
+        return on_present_classes(run, question, model)
 
     @automatic_axes(lambda x, *_: x.sum(-1))
-    def on_any_mesh(x: Array, model: Model, wanted: Array | None) -> Results:
+    def on_any_mesh(x: Array, model: Model, wanted: Array | None) -> PyTree:
         if split is None:
             return on_device(model, x, wanted)
         return meshes.on_each_shard(on_device, model, split, x)
 
+    if model.mesh_layout is not None:
+        return meshes.on_model_mesh(on_device, model, model.mesh_layout, x)
     return on_any_mesh(x, model, wanted)
 
 
@@ -116,13 +125,10 @@ def _may_be_padded(ready: Ready, x: AnyArray) -> bool:
     return not (is_spread or jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 
 
-def _as_they_are(
-    function: QueryFunction[Results], model: Model, x: AnyArray, takes_empty_rows: bool
-) -> Results:
+def _as_they_are(question: Question, model: Model, x: AnyArray) -> PyTree:
     """Runs one program on queries of their own shape."""
     is_traced = checks.has_tracer((model, x))
     split = meshes.split_of(x, is_traced) if isinstance(x, Array) else None
     if is_traced and model.mesh_layout is None:
         model, x = vary_together(hidden_from_constant_folding((model, x)))
-    statics = {"function": function, "takes_empty_rows": takes_empty_rows, "split": split}
-    return jitted(program, Effort.FULL, **statics)(model, x, None)
+    return jitted(program, Effort.FULL, question=question, split=split)(model, x, None)

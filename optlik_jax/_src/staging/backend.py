@@ -71,7 +71,8 @@ CPU = Backend(
 )
 # An exported program has to run without this package, and so without its C++ kernel.
 EXPORTED_CPU = dataclasses.replace(CPU, has_custom_calls=False)
-# These sizes give each launch enough work, and fit in 1 GiB. They were never timed on a device.
+# These sizes give each launch enough work, and fit in 2 GiB, as `make gpu-check` holds.
+# They were never timed on a device.
 ACCELERATOR = Backend(
     kind=Platform.OTHER,
     has_custom_calls=False,
@@ -80,7 +81,7 @@ ACCELERATOR = Backend(
     min_tile_queries=1,
     max_tile_queries=8192,
     fused_features=32,
-    batch_numbers=2**25,
+    batch_numbers=2**24,
 )
 CUDA = dataclasses.replace(ACCELERATOR, kind=Platform.CUDA, has_custom_calls=True)
 _STAND_IN = dataclasses.replace(CUDA, is_stand_in=True)

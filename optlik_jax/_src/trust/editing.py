@@ -23,6 +23,7 @@ from optlik_jax._src.data.samples import (
 from optlik_jax._src.data.validation import checked_labels, checked_weights
 from optlik_jax._src.grouping.blocks import arrange_by_class
 from optlik_jax._src.inference.classifier import Classifier
+from optlik_jax._src.inference.few_shot import regrown
 from optlik_jax._src.inference.models import EditableT, Estimator, labelled_classifier, same_kind_as
 from optlik_jax._src.methods.base import Method
 from optlik_jax._src.methods.parameters import (
@@ -100,7 +101,7 @@ def add_samples(
     samples = _append(samples, rows, np.asarray(labels), weights, num_classes)
     added = np.bincount(labels, weights, num_classes)
     method, prior = _grow_parameters(old, added)
-    return same_kind_as(clf, _rebuilt(old, method, samples, prior))
+    return same_kind_as(clf, regrown(old, _rebuilt(old, method, samples, prior)))
 
 
 def remove_samples(model: EditableT, rows: ArrayLike) -> EditableT:
@@ -135,7 +136,7 @@ def remove_samples(model: EditableT, rows: ArrayLike) -> EditableT:
     prior = (prior / prior.sum()).astype(old.prior.dtype)
     samples = _without_rows(old.samples, is_kept)
     method = old.method if is_kept.all() else method_without(old.method, old.samples, is_kept)
-    return same_kind_as(model, _rebuilt(old, method, samples, prior))
+    return same_kind_as(model, regrown(old, _rebuilt(old, method, samples, prior)))
 
 
 def with_classes_in_order(clf: Classifier, order: Int[np.ndarray, " classes"]) -> Classifier:

@@ -18,6 +18,7 @@ from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.runtime.calls import answer
 from optlik_jax._src.runtime.inputs import read_queries
 from optlik_jax._src.runtime.model import QueryFunction, call_method
+from optlik_jax._src.runtime.narrowing import Question
 
 
 class Support(NamedTuple):
@@ -58,7 +59,7 @@ def support(clf: AnyModel, x: Rows, k: int = 5) -> Support:
     clf = classifier_in(clf)
     require_unsharded(clf.samples)
     function = _support_function(checks.as_count(k, "k"))
-    return answer(function, as_model(clf), read_queries(clf.method, clf.samples, x))
+    return answer(Question(function), as_model(clf), read_queries(clf.method, clf.samples, x))
 
 
 @functools.lru_cache(maxsize=32)

@@ -26,10 +26,10 @@ from optlik_jax._src.inference.classifier import (
     PreparedClassifier,
     as_model,
     classify,
-    logits_of,
     require_posteriors,
 )
 from optlik_jax._src.inference.models import AnyModel, check_classifier, labelled_classifier
+from optlik_jax._src.inference.questions import LOGITS
 from optlik_jax._src.methods.parameters import columns_of, metric_of
 from optlik_jax._src.methods.wasserstein import Wasserstein
 from optlik_jax._src.metrics.tabular import RangeScaled
@@ -198,9 +198,9 @@ def _on_logits(
 ) -> Array:
     """Applies a jitted function to the logits of some rows, in the runtime's standard batches."""
     if function in (_typicality, _p_values):  # Frequencies say nothing of how typical a row is.
-        logits = answer(logits_of, as_model(clf), rows)
+        logits = answer(LOGITS, as_model(clf), rows)
     else:
-        logits = classify(logits_of, clf, rows)
+        logits = classify(LOGITS, clf, rows)
     if checks.is_traced((logits, arguments)) or not logits.size or len(logits.devices()) > 1:
         return function(logits, *arguments)
     size = batches.size_for(logits.size // logits.shape[-1], clf.samples)

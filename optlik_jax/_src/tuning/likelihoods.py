@@ -9,6 +9,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
@@ -26,6 +27,7 @@ from optlik_jax._src.knapsack.sorted_lists import SortedLists
 from optlik_jax._src.methods.base import Batch, Method
 from optlik_jax._src.methods.parameters import has_radius, metric_of, radius_of, with_radius
 from optlik_jax._src.methods.wasserstein import Wasserstein
+from optlik_jax._src.metrics.angular import Centred
 from optlik_jax._src.metrics.base import FormMetric
 from optlik_jax._src.runtime.compiling import effort_for
 from optlik_jax._src.runtime.meshes import on_sample_shards
@@ -152,7 +154,10 @@ class Likelihoods:
     def _count_rows(self, log_likelihoods: Float[Array, "rows classes"], index: int) -> int:
         """A likelihood is the share of its class that moves. One more row moves in part."""
         shares = np.exp(np.asarray(log_likelihoods)[np.asarray(self.batches[index].queries.wanted)])
-        return int(np.nan_to_num(shares * self._class_sizes).max()) + 1
+        sizes = self._class_sizes
+        if isinstance(metric := metric_of(self.clf.method), Centred):
+            sizes = sizes * np.asarray(metric.weight_factors(jnp.asarray(sizes, np.float32)))
+        return int(np.nan_to_num(shares * sizes).max()) + 1
 
     def _holds(self, num_rows: int) -> bool:
         return bool(self.length >= np.clip(num_rows, 1, self._class_sizes.max() + 1))

@@ -58,6 +58,9 @@ _EVALUATED_ROWS = 8192
 # The rows that are sorted are at least as many, and this many for each class, if there are so many.
 # Sampling then adds about 1 / (2 * 256) to the log loss.
 _SORTED_ROWS_PER_CLASS = 256
+# If their lists do not fit, fewer are sorted, down to these. With none, every step measures again.
+_FEWEST_SORTED_ROWS = 4096
+_FEWEST_PER_CLASS = 2
 
 
 class TuneResult(NamedTuple):
@@ -259,9 +262,14 @@ def _evaluation(
     """Chooses the rows that decide the result. If their lists fit, the descent uses them too."""
     if list_length:
         num_rows = max(_EVALUATED_ROWS, _SORTED_ROWS_PER_CLASS * initial.samples.num_classes)
-        evaluation = Evaluation(initial, objective.subset(num_rows, rng).shuffled(rng), list_length)
-        if evaluation.may_hold(list_length):
-            return evaluation
+        least_rows = max(_FEWEST_SORTED_ROWS, _FEWEST_PER_CLASS * initial.samples.num_classes)
+        num_rows = min(num_rows, len(objective))
+        while num_rows >= min(least_rows, len(objective)):
+            rows = objective.subset(num_rows, rng).shuffled(rng)
+            evaluation = Evaluation(initial, rows, list_length)
+            if evaluation.may_hold(list_length):
+                return evaluation
+            num_rows = 3 * num_rows // 4
     return Evaluation(initial, objective.subset(_EVALUATED_ROWS, rng), length=0)
 
 

@@ -165,7 +165,12 @@ def _cut_of_lists(
     ) -> Bool[Array, "queries classes probes"]:
         is_within = keys[..., None, :] <= jnp.minimum(probes, infinity - 1)[..., None]
         costs = weights[..., None, :] * jnp.where(is_within, from_bits(keys)[..., None, :], 0)
-        return fused_sum(costs, 3) > budget[..., None]
+        # A CPU that stands in for a device would write out the terms of a long sum.
+        in_spans = costs.reshape(*probes.shape, -1, _COARSE_STEP)
+        totals = lax.platform_dependent(
+            cpu=lambda: fused_sum(in_spans, 4).sum(3), default=lambda: fused_sum(costs, 3)
+        )
+        return totals > budget[..., None]
 
     probes = keys
     if keys.shape[-1] > _COARSE_STEP:

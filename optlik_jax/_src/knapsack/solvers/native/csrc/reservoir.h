@@ -185,13 +185,12 @@ class Reservoir {
     keep_first(movers, count);
   }
 
-  // Keeps the rows that move, nearest first, or none if they are more than `count`.
+  // Keeps the nearest `count` of the rows that move, in their order.
   void sort(Cut<T> cut, int64_t count) {
     std::vector<Mover> movers;
-    for (int64_t i = 0; i < size_ && int64_t(movers.size()) <= count; ++i) {
+    for (int64_t i = 0; i < size_; ++i) {
       if (distances_[i] <= cut.threshold) movers.push_back({0, distances_[i], rows_[i]});
     }
-    if (int64_t(movers.size()) > count) movers.clear();
     keep_first(movers, count);
   }
 
