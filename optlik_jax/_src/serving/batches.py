@@ -3,7 +3,7 @@
 import collections
 import math
 from collections.abc import Iterable, Iterator
-from typing import TypeAlias, overload
+from typing import Any, TypeAlias, overload
 
 import jax
 import numpy as np
@@ -121,7 +121,7 @@ def predict_batches(
 def _checked_outs(
     out: object, dtypes: list[np.dtype], num_rows: int | None, width: int
 ) -> list[np.ndarray]:
-    outs = list(out) if isinstance(out, tuple | list) and len(dtypes) > 1 else [out]
+    outs: list[Any] = list(out) if isinstance(out, tuple | list) and len(dtypes) > 1 else [out]
     if len(outs) != len(dtypes):
         raise TypeError("With top_k, out must be a pair of arrays: for probabilities and columns.")
     for array, dtype in zip(outs, dtypes, strict=True):
