@@ -95,7 +95,7 @@ def train(head, classes, steps, seed):
     rng = np.random.default_rng(seed)
     adapter = Adapter(classes[0].shape[1], nnx.Rngs(seed))
     optimizer = nnx.Optimizer(adapter, adam_with_decay(steps), wrt=nnx.Param)
-    mesh = jax.make_mesh((jax.device_count(),), ("episodes",))
+    mesh = jax.sharding.Mesh(jax.devices(), ("episodes",))
     by_episode = jax.NamedSharding(mesh, jax.P("episodes"))
     losses = []
     for _ in range(steps):

@@ -115,7 +115,7 @@ def test_overwriting_the_arrays_leaves_the_model_alone():
         (lambda: ol.Samples([0, 1], ["a", "b"]), "OptimisticClassifier"),
         (lambda: ol.Samples([0, 1], [0, 0.5]), "OptimisticClassifier"),
         (lambda: ol.Samples([0, 1], [-1, 1]), "OptimisticClassifier"),
-        (lambda: ol.Samples([0, 1], [0, 2**40]), "limit is 100,000"),
+        (lambda: ol.Samples([0, 1], [0, 2**40]), "limit is 1,000,000"),
         (lambda: jax.jit(lambda y: ol.Samples(POINTS, y))(LABELS), "num_classes"),
         (lambda: W([0.1, -0.1]), r"radius\[1\]"),
         (lambda: W(np.nan), "radius is nan"),

@@ -55,7 +55,9 @@ def test_it_is_the_linear_program_at_the_stated_radii(weights):
         for row in costs
     ]
     prior = np.bincount(Y, weights) ** 0.35
-    expected = np.log(prior / prior.sum()) + 9 * 10 * np.log(values * shares.min() / shares)
+    expected = np.log(prior / prior.sum()) + 9 * 10 * np.log(
+        np.array(values) * shares.min() / shares
+    )
     assert_allclose(logits(X, Y, QUERIES, weights, k=2, sharpness=10), expected, atol=2e-4)
 
 

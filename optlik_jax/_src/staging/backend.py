@@ -132,6 +132,11 @@ def on_each_backend(function: Callable[[Backend], T], elements: float = float("i
     )
 
 
+def by_compiler(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    """Chooses between two forms of one computation, even where a CPU stands in for a device."""
+    return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+
+
 def computed_once(array: Array) -> Array:
     """Has every later use read these very numbers. It has no derivative in reverse mode.
 

@@ -31,7 +31,7 @@ from optlik_jax._src.knapsack.shared.certificates import UNKNOWN_FLOOR, Shortlis
 from optlik_jax._src.knapsack.solver import Solver
 from optlik_jax._src.knapsack.solvers.sort import shortlist
 from optlik_jax._src.knapsack.solvers.sort.plan import ListPlan, SortPlan, plan_for
-from optlik_jax._src.staging.backend import ACCELERATOR, Backend, computed_once
+from optlik_jax._src.staging.backend import ACCELERATOR, Backend, by_compiler, computed_once
 from optlik_jax._src.staging.branching import all_in_batch
 
 # A sorted list is priced at every this many keys, and then between two of those. A list's length is
@@ -167,9 +167,7 @@ def _cut_of_lists(
         costs = weights[..., None, :] * jnp.where(is_within, from_bits(keys)[..., None, :], 0)
         # A CPU that stands in for a device would write out the terms of a long sum.
         in_spans = costs.reshape(*probes.shape, -1, _COARSE_STEP)
-        totals = lax.platform_dependent(
-            cpu=lambda: fused_sum(in_spans, 4).sum(3), default=lambda: fused_sum(costs, 3)
-        )
+        totals = by_compiler(lambda: fused_sum(in_spans, 4).sum(3), lambda: fused_sum(costs, 3))
         return totals > budget[..., None]
 
     probes = keys
