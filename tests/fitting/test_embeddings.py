@@ -134,7 +134,7 @@ def test_repeating_every_row_changes_nothing(clf):
     repeated = ol.fit(np.repeat(X, 2, 0), np.repeat(Y, 2))
     assert_allclose(repeated.predict_proba(QUERIES), clf.predict_proba(QUERIES), atol=1e-3)
     vectors = X[:4] / np.linalg.norm(X[:4], axis=1, keepdims=True)
-    assert kind_of(fit_one_row_a_class(np.tile(vectors, (2, 1)), np.arange(8) % 4)) == "Projected"
+    assert kind_of(fit_one_row_a_class(np.tile(vectors, (2, 1)), np.arange(8) % 4)) == "Centred"
 
 
 def test_packed_bits_are_refused_and_other_bytes_are_not():
@@ -282,7 +282,7 @@ def test_one_row_a_class_warns_and_is_about_as_sure_as_it_is_right(features):
     if features > 16:
         x = x @ np.linalg.qr(rng.normal(size=(features, 16)))[0].T + 2
     clf = fit_one_row_a_class(x[:200], answers[:200])
-    assert kind_of(clf) == ("Tabular" if features == 16 else "Projected")
+    assert kind_of(clf) == ("Tabular" if features == 16 else "Centred")
     accuracy, confidence = accuracy_and_confidence(clf, x[200:], answers[200:])
     assert accuracy > 0.6
     assert abs(confidence - accuracy) < 0.2

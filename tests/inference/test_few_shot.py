@@ -132,7 +132,8 @@ def test_samples_without_directions_give_the_prior_and_finite_gradients(points):
         return jax.nn.softmax(logits(points, Y, x))
 
     values, pull_back = jax.vjp(jax.jit(probabilities), points, QUERIES)
-    assert_allclose(values, np.tile(np.bincount(Y) / 20, (7, 1)), atol=1e-4)
+    prior = np.bincount(Y) ** 0.35
+    assert_allclose(values, np.tile(prior / prior.sum(), (7, 1)), atol=1e-4)
     assert all(np.isfinite(part).all() for part in pull_back(jnp.eye(7, 4)))
 
 

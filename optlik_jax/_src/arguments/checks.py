@@ -65,7 +65,7 @@ def usable_rows(rows: ArrayT, takes_missing: bool) -> ArrayT:
     return array_module(rows).all(is_usable(rows, takes_missing), other_axes)
 
 
-def to_device(value: AnyArray | np.generic) -> Array:
+def to_device(value: AnyArray | np.generic | float) -> Array:
     """Returns a JAX array, which stays concrete even while a trace is under way."""
     if isinstance(value, Array):
         return value
