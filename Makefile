@@ -26,8 +26,11 @@ test-strict: $(VENV)/.has-test
 	$(PYTEST) --strict-promotion $(TESTS)
 
 # The same under the newest Python on this machine, which alone may get the newest JAX.
+# It gets that even if Flax lags behind, and then the examples and pages that use Flax fail.
 test-newest: $(VENV)/.compiled
-	$(MAKE) test-strict VENV=build/newest KERNEL_FROM=$(VENV) PYTHON=$$(.ci/newest-python)
+	$(MAKE) build/newest/.has-test VENV=build/newest KERNEL_FROM=$(VENV) PYTHON=$$(.ci/newest-python)
+	build/newest/bin/python -m pip install --quiet --upgrade jax
+	$(MAKE) test-strict VENV=build/newest KERNEL_FROM=$(VENV)
 
 # The solvers, few-shot layers and released models, under the oldest JAX that pyproject.toml allows.
 test-oldest: $(VENV)/.compiled

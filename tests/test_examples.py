@@ -11,6 +11,7 @@ import memory_bank
 import multi_host
 import numpy as np
 import pytest
+from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import blobs
 
@@ -38,6 +39,13 @@ def test_flax_adapter():
     results = flax_adapter.compare(x, y, steps=200, seeds=1)
     assert len(results) == 3
     assert (results["accuracy after"] > results["accuracy before"] + 15).all()
+
+
+def test_a_prepared_model_passes_through_flax_jit():
+    x, y = blobs(0, 60, 5, 3)
+    clf = ol.Classifier(ol.Wasserstein(0.2, ol.Cosine()), ol.Samples(x[10:], y[10:]))
+    actual = nnx.jit(lambda model, x: model.predict_proba(x))(ol.prepare(clf), x[:10])
+    assert_allclose(actual, clf.predict_proba(x[:10]), rtol=1e-5)
 
 
 @with_adam

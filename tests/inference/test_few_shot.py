@@ -206,3 +206,14 @@ def test_an_untuned_head_grows_and_shrinks_into_the_head_of_its_samples():
     method = ol.Wasserstein(0.9 * grown.method.radius, grown.method.metric)
     tuned = ol.Classifier(method, grown.samples, grown.prior, grown.temperature)
     assert_array_equal(ol.add_samples(tuned, POINTS[100], 0).method.radius, method.radius)
+
+
+def test_derivatives_inside_a_program_that_forbids_promotion():
+    points, labels = blobs(0, 30, 5, 3)
+
+    def total(points):
+        return ol.few_shot(ol.Samples(points[5:], labels[5:])).logits(points[:5])[:, 0].sum()
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        strict = jax.jit(jax.grad(total))(points)
+    assert_allclose(strict, jax.jit(jax.grad(total))(points), rtol=1e-5)

@@ -111,7 +111,7 @@ def test_lists_hold_the_moving_rows_in_order_or_say_that_they_are_too_short(budg
         threshold = float(cut.threshold[query, label])
         moving = np.flatnonzero((label == LABELS) & (table[query] <= threshold))
         moving = moving[np.argsort(table[query, moving], kind="stable")]
-        assert tied[query, label] == (table[query, moving] == threshold).sum()
+        assert float(tied[query, label]) == (table[query, moving] == threshold).sum()
         if len(moving) >= 40:
             assert counts[query, label] > 40
         else:

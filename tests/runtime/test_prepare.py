@@ -9,7 +9,6 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import blobs
 
@@ -32,7 +31,7 @@ def score(model, x):
     return jax.nn.log_softmax(model.logits(x))[:, 0].sum()
 
 
-@pytest.mark.parametrize("jit", [jax.jit, nnx.jit, eqx.filter_jit])
+@pytest.mark.parametrize("jit", [jax.jit, eqx.filter_jit])
 def test_as_an_argument_it_gives_the_same_answers(jit):
     clf = classifier()
     found = jit(lambda ready, x: ready.predict_proba(x))(ol.prepare(clf), X)

@@ -45,7 +45,7 @@ def assert_same(actual, expected):
 
 
 def episode_loss(scale, rows, labels=EPISODE_LABELS[0]):
-    rows = rows * scale
+    rows = rows * scale[None]
     logits = ol.few_shot(ol.Samples(rows[:12], labels, num_classes=3)).logits(rows[12:])
     return optax.softmax_cross_entropy_with_integer_labels(logits, EPISODE_LABELS[0]).mean()
 

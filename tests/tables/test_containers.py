@@ -117,7 +117,7 @@ def test_a_stored_index_is_no_feature():
 
 
 def test_a_last_separator_adds_no_column(clf):
-    text = SWAPPED.to_csv(index=False, lineterminator=",\n").encode()
+    text = SWAPPED.to_csv(index=False, lineterminator="\n").replace("\n", ",\n").encode()
     for table in pd.read_csv(io.BytesIO(text)), polars().read_csv(text):
         assert table.shape[1] == 3
         assert_allclose(clf.encode(table), FRAME)

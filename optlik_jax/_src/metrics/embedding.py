@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from optlik_jax._src.core.autodiff import with_tangent_of
 from optlik_jax._src.core.numerics import matmul, safe_divisor
+from optlik_jax._src.core.promotion import with_standard_promotion
 from optlik_jax._src.core.types import ArrayT, array_module
 from optlik_jax._src.staging.tiling import LANES, map_tiles
 
@@ -42,6 +43,7 @@ def _normalise(rows: Array) -> Array:
 
 
 @_normalise.defjvp
+@with_standard_promotion
 def _normalise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Drops the part of a change along the row. JAX's own rule compiles to twice the kernels."""
     (rows,), (change,) = primals, tangents
