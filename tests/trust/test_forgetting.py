@@ -47,6 +47,7 @@ def test_no_landmark_lies_at_a_removed_row():
     metric = clf.method.metric
     assert metric.landmarks is not None
 
+    @jax.numpy_rank_promotion("allow")
     def gaps(metric, rows):
         places = np.asarray(metric.columns.expand(rows.astype(np.float32)).smooth * metric.widths)
         return np.abs(places[:, None] - np.asarray(metric.landmarks)).max(2).min(1)
