@@ -194,8 +194,7 @@ class CandidateFilter {
 
   OPTLIK_INLINE void prefetch_row(int32_t row) const {
     constexpr int64_t kLine = kCacheLineBytes / sizeof(T);
-    int64_t end = std::min(problem_.width, kPrefetchedLines * kLine);
-    for (int64_t f = 0; f < end; f += kLine) prefetch_for_later(problem_.point(row) + f);
+    prefetch_for_later(problem_.point(row), std::min(problem_.width, kPrefetchedLines * kLine));
   }
 
   OPTLIK_NOINLINE void flush(int q) {

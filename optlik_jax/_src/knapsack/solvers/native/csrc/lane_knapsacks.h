@@ -11,6 +11,14 @@
 namespace optlik {
 
 template <typename T>
+void append_weighted_rows(const Problem<T>& problem, Span span, std::vector<int32_t>& rows) {
+  for (int64_t slot = span.begin * kBlock; slot < span.end * kBlock; ++slot) {
+    int32_t row = problem.layout.slots[slot];
+    if (row >= 0 && problem.weights[row] > 0) rows.push_back(row);
+  }
+}
+
+template <typename T>
 class LaneKnapsacks {
   using V = Vector<T>;
   using Integers = Vector<Bits<T>>;
@@ -23,10 +31,8 @@ class LaneKnapsacks {
     rows_.clear();
     weights_.clear();
     has_equal_weights_ = true;
-    for (int64_t slot = span.begin * kBlock; slot < span.end * kBlock; ++slot) {
-      int32_t row = problem.layout.slots[slot];
-      if (row < 0 || !(problem.weights[row] > 0)) continue;
-      rows_.push_back(row);
+    append_weighted_rows(problem, span, rows_);
+    for (int32_t row : rows_) {
       weights_.push_back(problem.weights[row]);
       has_equal_weights_ &= weights_.back() == weights_.front();
     }
@@ -37,7 +43,6 @@ class LaneKnapsacks {
   int size() const { return size_; }
   // An array of distances needs this many places.
   int padded_size() const { return int(round_up(size_, kChains)); }
-  int32_t row(int i) const { return rows_[i]; }
 
   // Puts the row that each query leaves out at infinity.
   void hide(V* distances, Integers left_out) const {

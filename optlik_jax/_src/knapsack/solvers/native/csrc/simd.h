@@ -341,4 +341,9 @@ OPTLIK_INLINE void compress(const T* from, unsigned bits, T* to) {
 OPTLIK_INLINE void prefetch_now(const void* address) { __builtin_prefetch(address); }
 OPTLIK_INLINE void prefetch_for_later(const void* address) { __builtin_prefetch(address, 0, 2); }
 
+template <typename T>
+OPTLIK_INLINE void prefetch_for_later(const T* values, int64_t count) {
+  for (int64_t i = 0; i < count; i += kCacheLineBytes / sizeof(T)) prefetch_for_later(values + i);
+}
+
 }  // namespace optlik

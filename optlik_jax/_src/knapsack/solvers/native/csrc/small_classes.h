@@ -18,7 +18,7 @@ class SmallClasses {
   static constexpr int kWidth = kLanes<T>;
 
   // The products that stay in registers: this many rows by this many vectors of queries.
-  static constexpr int kTileRows = 5;
+  static constexpr int kTileRows = 6;
   static constexpr int kTileVectors = kVectorRegisters / 8;
   // |p|^2 + |x|^2 - 2 p.x cancels for a near pair. It is trusted if it keeps this share of |x|^2,
   // as in ../../distances/products.py. Other pairs are measured from their differences.
@@ -36,6 +36,9 @@ class SmallClasses {
   static constexpr int64_t kMinQueries = 4;
 
  public:
+  // Adjacent classes are measured together, up to this many blocks, so that tiny ones fill a tile.
+  static constexpr int64_t kSharedBlocks = 16;
+
   static bool suits(const Problem<T>& problem, const Listing& listing, Span span) {
     bool can_list = !listing.ranked && !listing.weightless;
     return problem.form == Form::kL2 && !problem.weights_by_query && can_list &&
@@ -84,18 +87,37 @@ class SmallClasses {
 
   int64_t first_query() const { return first_query_; }
 
-  // Writes one class's cuts and lists. Returns the queries that need exact distances instead.
+  bool has_measured(Span span) const {
+    return measured_.begin <= span.begin && span.end <= measured_.end;
+  }
+
+  // Finds the squared distances to the rows of these blocks that have weight.
+  OPTLIK_NOINLINE void measure(Span span) {
+    measured_ = span;
+    rows_.clear();
+    rows_before_.clear();
+    for (int64_t block = span.begin; block < span.end; ++block) {
+      rows_before_.push_back(num_rows());
+      append_weighted_rows(problem_, {block, block + 1}, rows_);
+    }
+    size_t needed = rows_.size() * num_vectors_;
+    if (squares_.size() < needed) squares_.resize(needed);
+    are_finite_ = true;
+    for (int first = 0; first < num_rows(); first += kTileRows) measure_rows(first);
+  }
+
+  // Writes a measured class's cuts and lists. Returns the queries that need exact distances
+  // instead.
   OPTLIK_NOINLINE std::vector<int64_t> solve(int64_t label, Span span, const T* budgets,
                                              const Solution<T>& solution, Stats& stats) {
     knapsacks_.set_class(problem_, span);
-    size_t needed = knapsacks_.padded_size() * num_vectors_;
-    if (squares_.size() < needed) squares_.resize(needed);
-    are_finite_ = true;
-    for (int first = 0; first < knapsacks_.size(); first += kTileRows) measure_rows(first);
+    if (int(distances_.size()) < knapsacks_.padded_size())
+      distances_.resize(knapsacks_.padded_size());
+    int first_row = rows_before_[span.begin - measured_.begin];
 
     std::vector<int64_t> unsolved;
     for (int v = 0; v < num_vectors_; ++v) {
-      solve_vector(v, label, budgets, solution, stats, unsolved);
+      solve_vector(v, squares_of(v) + first_row, label, budgets, solution, stats, unsolved);
     }
     return unsolved;
   }
@@ -104,10 +126,11 @@ class SmallClasses {
   // Spare lanes repeat the last query.
   int64_t query_at(int place) const { return first_query_ + std::min(place, num_queries_ - 1); }
 
-  V* squares_of(int v) { return squares_.data() + v * knapsacks_.padded_size(); }
+  int num_rows() const { return int(rows_.size()); }
+  V* squares_of(int v) { return squares_.data() + v * num_rows(); }
 
-  void solve_vector(int v, int64_t label, const T* all_budgets, const Solution<T>& solution,
-                    Stats& stats, std::vector<int64_t>& unsolved) {
+  void solve_vector(int v, V* squares, int64_t label, const T* all_budgets,
+                    const Solution<T>& solution, Stats& stats, std::vector<int64_t>& unsolved) {
     int num_lanes = std::min(kWidth, num_queries_ - v * kWidth);
     int64_t stride = problem_.layout.num_classes;
     int64_t start = query_at(v * kWidth) * stride + label;
@@ -117,13 +140,12 @@ class SmallClasses {
     }
     V budgets = load<V>(lane_budgets);
 
-    V* squares = squares_of(v);
     if (leaves_out_) knapsacks_.hide(squares, left_out_[v]);
     Cut<V> cut;
     bool is_solved = are_finite_ && knapsacks_.try_nearest_few(squares, budgets, cut);
     (is_solved ? stats.nearest_few : stats.bisected) += num_lanes;
 
-    V* distances = squares;
+    V* distances = distances_.data();
     if (!is_solved || solution.listing.length > 0) {
       for (int i = 0; i < knapsacks_.size(); ++i) distances[i] = root(squares[i]);
     }
@@ -149,30 +171,33 @@ class SmallClasses {
     }
   }
 
-  // Writes the squared distances from every query to a tile of the class's rows.
+  // Writes the squared distances from every query to a tile of the rows.
   void measure_rows(int first_row) {
-    int num_rows = std::min(kTileRows, knapsacks_.size() - first_row);
+    int count = std::min(kTileRows, num_rows() - first_row);
     T norms[kTileRows] = {};
-    for (int r = 0; r < num_rows; ++r) {
-      const T* point = problem_.point(knapsacks_.row(first_row + r));
-      norms[r] = write_centred(point, &centred_rows_[r * num_features_]);
+    for (int r = 0; r < count; ++r) {
+      norms[r] =
+          write_centred(problem_.point(rows_[first_row + r]), &centred_rows_[r * num_features_]);
     }
     int v = 0;
     for (; v + kTileVectors <= num_vectors_; v += kTileVectors) {
-      measure_tile<kTileVectors>(first_row, num_rows, norms, v);
+      // A class's rows may lie anywhere in memory, so each product fetches one that comes later.
+      int later = first_row + count + v / kTileVectors;
+      if (later < num_rows()) prefetch_for_later(problem_.point(rows_[later]), num_features_);
+      measure_tile<kTileVectors>(first_row, count, norms, v);
     }
-    for (; v < num_vectors_; ++v) measure_tile<1>(first_row, num_rows, norms, v);
+    for (; v < num_vectors_; ++v) measure_tile<1>(first_row, count, norms, v);
   }
 
   template <int Vectors>
-  OPTLIK_INLINE void measure_tile(int first_row, int num_rows, const T* norms, int first_vector) {
+  OPTLIK_INLINE void measure_tile(int first_row, int count, const T* norms, int first_vector) {
     V products[kTileRows][Vectors];
     multiply(&queries_[first_vector * num_features_], products);
     for (int v = first_vector; v < first_vector + Vectors; ++v) {
       V* squares = squares_of(v) + first_row;
       V query_norms = query_norms_[v];
       V least_trusted = kTrustedShare * query_norms;
-      for (int r = 0; r < num_rows; ++r) {
+      for (int r = 0; r < count; ++r) {
         V square = (query_norms + norms[r]) - 2 * products[r][v - first_vector];
         squares[r] = square;
         // An overflow fails the test too, since 0 times infinity is NaN.
@@ -208,7 +233,7 @@ class SmallClasses {
 
   // Measures some lanes of one row's squares again, from the differences.
   OPTLIK_NOINLINE void repair(V& squares, unsigned lanes, int i, int v) {
-    const T* point = problem_.point(knapsacks_.row(i));
+    const T* point = problem_.point(rows_[i]);
     for (; lanes; lanes = without_lowest_bit(lanes)) {
       int lane = lowest_bit(lanes);
       const T* x = problem_.query(query_at(v * kWidth + lane));
@@ -263,10 +288,15 @@ class SmallClasses {
   std::vector<Integers> left_out_;
   bool leaves_out_ = false;
 
-  LaneKnapsacks<T> knapsacks_;
-  std::vector<T> centred_rows_;  // [kTileRows, features]
-  std::vector<V> squares_;       // [vectors, rows]
+  Span measured_{0, 0};
+  std::vector<int32_t> rows_;
+  std::vector<int> rows_before_;  // For each measured block.
+  std::vector<T> centred_rows_;   // [kTileRows, features]
+  std::vector<V> squares_;        // [vectors, rows]
   bool are_finite_ = true;
+
+  LaneKnapsacks<T> knapsacks_;
+  std::vector<V> distances_;  // From one vector of queries to one class.
 };
 
 }  // namespace optlik

@@ -71,7 +71,7 @@ class Solver {
       int64_t run = task % num_runs;
       int64_t last_label = (run + 1) * num_classes_ / num_runs;
       for (int64_t label = run * num_classes_ / num_runs; label < last_label; ++label) {
-        solve_class(workers[worker], label, begin, end);
+        solve_class(workers[worker], label, last_label, begin, end);
       }
     });
 
@@ -98,7 +98,18 @@ class Solver {
     return std::none_of(budgets, budgets + num_classes_, [](T budget) { return budget >= 0; });
   }
 
-  void solve_class(Worker& worker, int64_t label, int64_t begin, int64_t end) const {
+  // Returns the blocks of a small class, and of those after it that can be measured with it.
+  Span with_neighbours(int64_t label, int64_t last_label) const {
+    Span span = spans_[label];
+    for (int64_t next = label + 1; next < last_label; ++next) {
+      if (spans_[next].end - span.begin > SmallClasses<T>::kSharedBlocks) break;
+      span.end = std::max(span.end, spans_[next].end);
+    }
+    return span;
+  }
+
+  void solve_class(Worker& worker, int64_t label, int64_t last_label, int64_t begin,
+                   int64_t end) const {
     if (spans_[label].size() == 0) {  // Nothing can move, whatever the budget.
       for (int64_t query = begin; query < end; ++query) write_skipped(query, label);
       return;
@@ -109,6 +120,7 @@ class Solver {
       if (!small || small->first_query() != begin) {
         small.emplace(problem_, centre_.data(), begin, end);
       }
+      if (!small->has_measured(spans_[label])) small->measure(with_neighbours(label, last_label));
       queries = small->solve(label, spans_[label], budgets_, solution_, worker.scanner.stats);
     } else {
       queries.resize(end - begin);
