@@ -48,6 +48,11 @@ def test_one_large_class_among_small_ones_needs_no_bisection():
     assert stages([2000] + [10] * 99, [15] + [2] * 99) == {Stage.NEAREST_BLOCKS, Stage.LONG_LISTS}
 
 
+def test_a_long_tail_goes_straight_to_the_bisection():
+    """Its short lists would leave the larger classes for that anyway."""
+    assert stages(600 // np.arange(1, 401), moving_rows=3) == {Stage.BISECTION}
+
+
 def test_a_radius_that_moves_thousands_of_rows_takes_the_bisection():
     assert stages([10_000] * 2, moving_rows=3000) == {Stage.BISECTION}
 

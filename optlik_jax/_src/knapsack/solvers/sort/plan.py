@@ -19,6 +19,8 @@ from optlik_jax._src.staging.tiling import tile_size
 
 # The longest list, in blocks. Its 1,024 rows are what a GPU sorts in one pass.
 _MAX_LIST_BLOCKS = 64
+# A list certifies about one moving row for each of its blocks, and seldom do fewer rows move.
+_MIN_USEFUL_BLOCKS = 4
 # A table of distances, its lists and a centred copy of the rows then stay under 1 GiB in float32.
 _TABLE_ELEMENTS = 7 * 2**25
 
@@ -50,11 +52,14 @@ class SortPlan:
         whole_classes: lists that hold every row of a class of average size.
         nearest_blocks: lists of the most promising blocks, for every class.
         long_lists: longer such lists, for a few large classes.
+        max_unlisted: if more classes than this outgrow `nearest_blocks`, as in a long tail, the
+            bisection would run anyway, so it runs alone. None if lists are always worth trying.
     """
 
     whole_classes: ListPlan | None
     nearest_blocks: ListPlan
     long_lists: ListPlan | None
+    max_unlisted: int | None
 
 
 def plan_for(problem: Problem) -> SortPlan:
@@ -72,15 +77,20 @@ def plan_for(problem: Problem) -> SortPlan:
         whole_classes = dataclasses.replace(whole_classes, keeps_distances=True)
 
     long_lists = None
+    max_unlisted = None
     if nearest_blocks < longest_blocks:
         # Together, the long lists hold half the rows.
         num_long = min(num_classes, ceil_div(num_rows, 2 * longest_blocks * BLOCK_SIZE))
         long_lists = _plan_lists(problem, num_long, longest_blocks)
+        # With split samples, each step of a bisection is a sum across the devices.
+        if nearest_blocks < _MIN_USEFUL_BLOCKS and not problem.blocks.mesh_axes:
+            max_unlisted = num_long
 
     return SortPlan(
         whole_classes=whole_classes,
         nearest_blocks=_plan_lists(problem, num_classes, nearest_blocks),
         long_lists=long_lists,
+        max_unlisted=max_unlisted,
     )
 
 

@@ -23,16 +23,16 @@ _KEPT_ROWS = 128
 _NO_BLOCK = -1
 
 
-def all_classes_fit(blocks: Blocks, list_blocks: int) -> Bool[Array, ""]:
-    """Returns whether every class, on every device, has at most this many blocks."""
+def count_longer(blocks: Blocks, list_blocks: int) -> Int[Array, ""]:
+    """Counts the classes that have more than this many blocks, on all the devices."""
     sizes = jnp.diff(blocks.filled_bounds())
-    return blocks.sum_over_shards((sizes > list_blocks).sum()) == 0
+    return blocks.sum_over_shards((sizes > list_blocks).sum(dtype=jnp.int32))
 
 
 def bind_whole_classes(
     problem: Problem, listing: Listing, plan: ListPlan
 ) -> Callable[[Problem], Shortlist]:
-    """Returns a function from a part of the problem to lists of every row, if `all_classes_fit`."""
+    """Returns a function from a part of the problem to lists of every row, if they all fit."""
     blocks = problem.blocks
     bounds = blocks.bounds()
     # Each class takes the same number of blocks, of which those past its end are unused.

@@ -25,6 +25,7 @@ from optlik_jax._src.knapsack.problem import (
     Solution,
     map_query_tiles,
     with_sorted_lists,
+    without_lists,
 )
 from optlik_jax._src.knapsack.shared import certificates
 from optlik_jax._src.knapsack.shared.certificates import UNKNOWN_FLOOR, Shortlist, absent_key
@@ -32,7 +33,7 @@ from optlik_jax._src.knapsack.solver import Solver
 from optlik_jax._src.knapsack.solvers.sort import shortlist
 from optlik_jax._src.knapsack.solvers.sort.plan import ListPlan, SortPlan, plan_for
 from optlik_jax._src.staging.backend import ACCELERATOR, Backend, by_compiler, computed_once
-from optlik_jax._src.staging.branching import all_in_batch
+from optlik_jax._src.staging.branching import all_in_batch, max_in_batch
 
 # A sorted list is priced at every this many keys, and then between two of those. A list's length is
 # a multiple of it.
@@ -78,11 +79,19 @@ def solve_from_lists(problem: Problem, listing: Listing) -> StagedSolution:
         lists_for = shortlist.bind_whole_classes(problem, listing, whole_plan)
         return _run_stage(Stage.WHOLE_CLASSES, problem, listing, whole_plan, lists_for)
 
-    return lax.cond(
-        all_in_batch(shortlist.all_classes_fit(problem.blocks, whole_plan.list_blocks)),
-        from_whole_classes,
-        lambda: _from_nearest_blocks(problem, listing, plan),
-    )
+    branches = [from_whole_classes, lambda: _from_nearest_blocks(problem, listing, plan)]
+    choice = jnp.minimum(shortlist.count_longer(problem.blocks, whole_plan.list_blocks), 1)
+    if plan.max_unlisted is not None and not (listing.sorted or listing.ranked):
+        branches.append(lambda: _left_for_bisection(problem, listing))
+        num_longer = shortlist.count_longer(problem.blocks, plan.nearest_blocks.list_blocks)
+        choice = jnp.where(num_longer > plan.max_unlisted, 2, choice)
+    return lax.switch(max_in_batch(choice), branches)
+
+
+def _left_for_bisection(problem: Problem, listing: Listing) -> StagedSolution:
+    zeros = jnp.zeros_like(problem.budget)
+    solution = without_lists(Cut(zeros, zeros, zeros), zeros, listing)
+    return StagedSolution(solution, jnp.full_like(zeros, Stage.BISECTION.value, np.uint8))
 
 
 def _from_nearest_blocks(problem: Problem, listing: Listing, plan: SortPlan) -> StagedSolution:
