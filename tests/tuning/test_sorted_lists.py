@@ -107,6 +107,22 @@ def test_more_steps_measure_no_more_distances(sorts, monkeypatch, nothing_compil
     assert len(sorts) == 2 * after_few <= 8
 
 
+def test_the_lists_of_a_descent_also_give_the_loss_at_a_smaller_radius(monkeypatch):
+    radii, sort = [], Likelihoods._sort
+
+    def recorded(self, radius, index):
+        radii.append(float(radius))
+        return sort(self, radius, index)
+
+    monkeypatch.setattr(Likelihoods, "_sort", recorded)
+    clf = ol.Classifier(ol.Wasserstein(2.0**-30), CLASSIFIER.samples, temperature=0.3)
+    losses = ol.tune(clf, learn="radius", steps=5).losses
+    assert 2.0**-30 not in radii
+    logits = clf.leave_one_out_logits()
+    expected = optax.softmax_cross_entropy_with_integer_labels(logits, clf.samples.labels).mean()
+    assert_allclose(losses[0], expected, rtol=1e-4)
+
+
 @pytest.mark.parametrize("max_bytes", [2**30, 600 * 2 * 3 * 4 * 70], ids=["longer", "none"])
 def test_a_descent_that_outgrows_its_lists_is_exact(max_bytes, sorts, monkeypatch):
     """An optimiser that raises the radius by a fixed factor visits radii that are known."""

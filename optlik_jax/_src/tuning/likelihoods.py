@@ -41,11 +41,14 @@ Radius: TypeAlias = Float[AnyArray, "*classes"] | np.floating
 # Lists have one of these lengths, so that similar data shares compiled programs. Longer ones would
 # cost more to sort than they save.
 _LENGTHS = (4, 8, 12, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 192, 256, 384, 512)
+# A row's lists may have this many entries in all, even if most are empty, as in a long tail. More
+# cost more than measuring again, on 29,000 samples in 1,600 classes.
+_CHEAP_ENTRIES = 60_000
 # All the lists together hold at most this many bytes. One batch is copied once while it is made.
 _MAX_BYTES = 640 * 2**20
 # A descent seldom takes a radius beyond this multiple of where a scan left it. Lists are made for
 # that, and are kept if they reach the smaller multiple, since a few rows need much longer ones.
-_HEADROOM = 1.5
+HEADROOM = 1.5
 _LEAST_HEADROOM = 1.1
 # A method with no lists measures the distances once for this many radii, as in the paper's grid.
 _RADII_AT_ONCE = 27
@@ -86,7 +89,10 @@ class Likelihoods:
 
         has_lists = isinstance(clf.method, Wasserstein) and not are_split(clf.samples)
         self._lengths = self._lengths_that_fit() if has_lists else []
-        self.length = 0 if length == 0 else self._length_for(length or _LENGTHS[-1])
+        if length is None:
+            mean_size = int(self._class_sizes.mean())
+            length = max(_CHEAP_ENTRIES // len(self._class_sizes), 2 * mean_size + 1)
+        self.length = self._length_for(length) if length else 0
         self._sorted: list[SortedBatch | None] = [None] * len(batches)
         self._reach = np.zeros((len(batches), clf.samples.num_classes))
 
@@ -116,11 +122,11 @@ class Likelihoods:
     def length_needed(self, radius: Float[np.ndarray, "*classes"]) -> int:
         """Estimates how long lists have to be, for a descent that starts at a radius."""
         indices = range(len(self.batches))
-        return max(self._count_rows(self.at(_HEADROOM * radius, i), i) for i in indices)
+        return max(self._count_rows(self.at(HEADROOM * radius, i), i) for i in indices)
 
     def may_hold(self, length_needed: int) -> bool:
         """Returns whether lists may reach far enough, if they should have had this length."""
-        return self._holds(int(length_needed * _LEAST_HEADROOM / _HEADROOM))
+        return self._holds(int(length_needed * _LEAST_HEADROOM / HEADROOM))
 
     def reaches(self, radius: Radius) -> bool:
         """Returns whether the lists of every batch are exact at a radius."""
@@ -130,7 +136,7 @@ class Likelihoods:
         """Returns the batches with lists that reach past a radius, or None if those do not fit."""
         for index in range(len(self.batches)):
             while self.length and not self._reaches(_LEAST_HEADROOM * radius, index):
-                table = self._sort(_HEADROOM * radius, index)
+                table = self._sort(HEADROOM * radius, index)
                 if not self._reaches(_LEAST_HEADROOM * radius, index):
                     self._lengthen(self._count_rows(table, index))
         return [batch for batch in self._sorted if batch is not None] if self.length else None

@@ -35,6 +35,7 @@ from optlik_jax._src.tuning.held_out import (
     max_split_rows,
     validation_rows,
 )
+from optlik_jax._src.tuning.likelihoods import HEADROOM
 from optlik_jax._src.tuning.objective import Loss, Objective, row_losses
 from optlik_jax._src.tuning.penalty import checked_strength, penalty_on_radii
 from optlik_jax._src.tuning.trainable import Parameter, checked_names, zero_params
@@ -162,6 +163,10 @@ def tune(
     evaluation = _evaluation(initial, objective, list_length, rng)
     strength /= num_rows * min(float(start.clf.temperature), 1) ** 2
     losses_of = functools.partial(_losses, evaluation, strength, names)
+    if evaluation.length:
+        radius = np.asarray(radius_of(start.clf.method))
+        if np.all(radius_of(initial.method) <= HEADROOM * radius):
+            evaluation.sorted_batches(radius)  # The descent's lists serve the initial radius too.
     before = losses_of(initial)
     with progress_bar(progress, steps, "tuning", "step") as bar:
         on_radii = penalty_on_radii(strength, start.clf, names)
