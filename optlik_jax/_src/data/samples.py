@@ -42,7 +42,7 @@ class Samples(PyTreeNode, saved_as="Samples"):
             distribution, and likelihoods have no class axis.
         weights: `[N]`, non-negative, normalised within each class. A weight of 2 repeats the row.
             A weight of 0 drops it, whatever its label, so padding may be labelled -1.
-        num_classes: `C`, at most 100,000. The default is the largest label plus one.
+        num_classes: `C`, at most a million. The default is the largest label plus one.
 
     Example:
         >>> ol.Samples([[0.0, 1.0], [2.0, 0.5], [3.0, 3.0]], labels=[0, 0, 1]).num_classes

@@ -28,7 +28,7 @@ def simulate(key: Array, simulator: Simulator, grid: PyTree, num_samples: int) -
         simulator: a JAX function `simulator(key, theta)` that returns one draw, a scalar or `[m]`.
             A draw that is not finite is an error. It is traced anew at each call, and all its
             randomness has to come from `key`.
-        grid: `[C]` or `[C, k]` parameters, or a dict of such arrays. `C` is 100,000 at most.
+        grid: `[C]` or `[C, k]` parameters, or a dict of such arrays. `C` is a million at most.
         num_samples: the draws at each grid point.
 
     Returns:

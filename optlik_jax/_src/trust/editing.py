@@ -47,7 +47,8 @@ def add_samples(
     """Returns a model that also holds these rows. The metric and the temperature do not change.
 
     Each class's prior grows with its weight, and old classes keep their radii. A new class takes
-    the geometric mean of the old radii, and a prior that treats its samples like theirs.
+    the geometric mean of the old radii, and a prior that treats its samples like theirs. But an
+    untuned head of `few_shot` becomes the one that its new samples give.
 
     Args:
         clf: a classifier or a fitted estimator, which is not changed. The result is of its kind.
