@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # xdist's own order leaves the files with a few long tests for last, when one core is idle.
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 KERNEL := $(wildcard optlik_jax/_src/knapsack/solvers/native/csrc/*)
-PIP_INSTALL := $(BIN)/python -m pip install --quiet
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 # An extra that another includes is not installed again.
 INCLUDED_IN_dev := $(VENV)/.has-test $(VENV)/.has-docs
 WITH_TOOLS := PATH="$(abspath $(BIN)):$$PATH"

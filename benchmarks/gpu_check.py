@@ -22,6 +22,9 @@ import optlik_jax as ol
 
 MOST_MEBIBYTES = 2048
 MOST_LAUNCHES_FOR_A_TILE = 20
+# With thousands of classes a batch of queries is a single tile. Its loop then holds the whole call:
+# the embedding, the softmax, and what the solver's tiles would have shared.
+MOST_LAUNCHES_FOR_A_BATCH = 64
 # A sort along an axis this long is one of a whole large class.
 LONG_AXIS = 30_000
 
@@ -31,6 +34,7 @@ class Case(NamedTuple):
     arguments: tuple
     is_forward: bool = True
     is_fused: bool = False
+    most_launches: int = MOST_LAUNCHES_FOR_A_TILE
 
 
 def floats(*shape):
@@ -95,6 +99,11 @@ def episodes():
     return Case(jax.vmap(logits), (floats(256, 100, 384),) * 2, is_fused=True)
 
 
+def fused_long_tail():
+    case = inference(fused(ol.Cosine()), 200_000, 131_072, 384, 10_000)
+    return case._replace(most_launches=MOST_LAUNCHES_FOR_A_BATCH)
+
+
 def learned_metric():
     points = np.random.default_rng(0).normal(size=(256, 24))
     return ol.fit(points, np.arange(256) % 3).method.metric
@@ -125,7 +134,7 @@ CASES = {
     "default gradient": lambda: gradient(default(ol.L2()), 4096, 15_000, 384, 150),
     "default tuning step": lambda: tuning_step("auto"),
     "fused embeddings": lambda: inference(fused(ol.Cosine()), *EMBEDDINGS),
-    "fused long tail": lambda: inference(fused(ol.Cosine()), 200_000, 131_072, 384, 10_000),
+    "fused long tail": fused_long_tail,
     "fused table": lambda: inference(fused(ol.L1()), 8192, 10**6, 32, 2),
     "fused learned metric": lambda: inference(fused(learned_metric()), *TABLE),
     "fused user's metric": lambda: inference(fused(ol.Metric(users_metric)), *TABLE),
@@ -166,7 +175,7 @@ def faults(program, case):
         if " conditional(" in program.text or not all("known_trip_count" in loop for loop in loops):
             found.add("makes the host wait")
         num_launches, has_tiles = launches_for_a_tile(program.thunks)
-        if has_tiles and num_launches > MOST_LAUNCHES_FOR_A_TILE:
+        if has_tiles and num_launches > case.most_launches:
             found.add(f"takes {num_launches} launches for a tile")
     return found
 

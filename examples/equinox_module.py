@@ -17,7 +17,7 @@ class Model(eqx.Module):
     encoder: eqx.nn.MLP
     # A radius or a temperature must stay positive, but these parameters may take any values.
     head_params: dict[str, jax.Array]
-    build_head: Callable[[dict[str, jax.Array]], ol.Classifier] = eqx.field(static=True)
+    build_head: Callable[[dict[str, jax.Array]], ol.Classifier]  # A pytree, with the samples.
 
     def __init__(self, head, key):
         self.encoder = eqx.nn.MLP(2, 2, width_size=16, depth=1, key=key)
@@ -25,7 +25,7 @@ class Model(eqx.Module):
 
     @property
     def head(self):
-        return self.build_head(self.head_params)
+        return jax.lax.stop_gradient(self.build_head)(self.head_params)
 
     def __call__(self, x):
         return self.head.logits(jax.vmap(self.encoder)(x))
@@ -53,7 +53,7 @@ def main(steps=200):
 
     model = untrained
     optimizer = optax.adam(0.03)
-    state = optimizer.init(eqx.filter(model, eqx.is_array))
+    state = optimizer.init(eqx.filter(model, eqx.is_inexact_array))
     for _ in range(steps):
         model, state = step(model, optimizer, state, x[train], y[train])
 

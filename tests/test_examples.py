@@ -52,6 +52,7 @@ def test_a_prepared_model_passes_through_flax_jit():
 def test_equinox_module():
     (untrained, trained), (before, after) = equinox_module.main()
     assert before < 0.9 < after
+    assert_array_equal(trained.head.samples.points, untrained.head.samples.points)
     assert 0 < trained.head.temperature < 0.5 * untrained.head.temperature
 
 
