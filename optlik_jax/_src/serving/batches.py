@@ -104,11 +104,13 @@ def predict_batches(
             size = min(size, next_power_of(4, num_rows))
 
     if top_k is None:
-        question, width = questions.PROBABILITIES, clf.samples.num_classes
+        width = clf.samples.num_classes
+        question = questions.PROBABILITIES
         dtypes = [clf.samples.points.dtype]
     else:
         width = checked_k(top_k, clf, "top_k")
-        question, dtypes = questions.top_k(width), [clf.samples.points.dtype, np.dtype(np.int32)]
+        question = questions.top_k(width)
+        dtypes = [clf.samples.points.dtype, np.dtype(np.int32)]
     outs = None if out is None else _checked_outs(out, dtypes, num_rows, width)
 
     batches = read_batches(clf, source, size, capacity=None if outs is None else len(outs[0]))

@@ -79,6 +79,7 @@ def solve_from_lists(problem: Problem, listing: Listing) -> StagedSolution:
         lists_for = shortlist.bind_whole_classes(problem, listing, whole_plan)
         return _run_stage(Stage.WHOLE_CLASSES, problem, listing, whole_plan, lists_for)
 
+    # A later branch also serves what an earlier one does, so a `vmap` takes the latest it needs.
     branches = [from_whole_classes, lambda: _from_nearest_blocks(problem, listing, plan)]
     choice = jnp.minimum(shortlist.count_longer(problem.blocks, whole_plan.list_blocks), 1)
     if plan.max_unlisted is not None and not (listing.sorted or listing.ranked):
@@ -89,6 +90,7 @@ def solve_from_lists(problem: Problem, listing: Listing) -> StagedSolution:
 
 
 def _left_for_bisection(problem: Problem, listing: Listing) -> StagedSolution:
+    """Lists nothing, and marks every cut for the last stage."""
     zeros = jnp.zeros_like(problem.budget)
     solution = without_lists(Cut(zeros, zeros, zeros), zeros, listing)
     return StagedSolution(solution, jnp.full_like(zeros, Stage.BISECTION.value, np.uint8))
